@@ -1,0 +1,158 @@
+//! An HTTP client for the data plane's Unix socket.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::{Method, Request, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::net::UnixStream;
+
+use crate::{Changes, Flow, FlowStatus, Instance, Name, Outcome, Refusal, Status};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+/// A request to the data plane failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ClientError {
+    /// No usable answer came. A change may or may not have been applied.
+    #[error("no answer from the data plane at {}: {cause}", socket.display())]
+    Unreachable {
+        /// The socket tried.
+        socket: PathBuf,
+        /// What went wrong.
+        cause: Cause,
+    },
+    /// The data plane said no, and changed nothing.
+    #[error("the data plane refused: {0}")]
+    Refused(Refusal),
+}
+
+/// Talks to one data plane. A change has reached the workers by the time its call returns.
+#[derive(Debug, Clone)]
+pub struct Client {
+    socket: PathBuf,
+}
+
+impl Client {
+    /// A client for the Unix socket at this path. Each call connects anew.
+    pub fn new(socket: impl Into<PathBuf>) -> Self {
+        Self {
+            socket: socket.into(),
+        }
+    }
+
+    /// The socket's path.
+    pub fn socket(&self) -> &Path {
+        &self.socket
+    }
+
+    /// Which run of the data plane this is. Cheap enough to poll for restarts.
+    pub async fn instance(&self) -> Result<Instance, ClientError> {
+        self.call(Method::GET, "/v1/instance", None::<&()>).await
+    }
+
+    /// Modes in effect, workers and total counters.
+    pub async fn status(&self) -> Result<Status, ClientError> {
+        self.call(Method::GET, "/v1/status", None::<&()>).await
+    }
+
+    /// The flows of a table, with their counters.
+    pub async fn flows(&self, table: &Name) -> Result<BTreeMap<Name, FlowStatus>, ClientError> {
+        self.call(Method::GET, &format!("/v1/tables/{table}"), None::<&()>)
+            .await
+    }
+
+    /// Adds or changes a flow. Putting an unchanged flow disturbs nothing.
+    pub async fn put(&self, table: &Name, name: &Name, flow: &Flow) -> Result<(), ClientError> {
+        self.call(
+            Method::PUT,
+            &format!("/v1/tables/{table}/flows/{name}"),
+            Some(flow),
+        )
+        .await
+    }
+
+    /// Removes a flow, if it is there.
+    pub async fn delete(&self, table: &Name, name: &Name) -> Result<(), ClientError> {
+        self.call(
+            Method::DELETE,
+            &format!("/v1/tables/{table}/flows/{name}"),
+            None::<&()>,
+        )
+        .await
+    }
+
+    /// Deletes and puts many flows in one request.
+    pub async fn change(&self, table: &Name, changes: &Changes) -> Result<Outcome, ClientError> {
+        self.call(Method::PATCH, &format!("/v1/tables/{table}"), Some(changes))
+            .await
+    }
+
+    /// Makes the table hold these flows and no others.
+    pub async fn replace(
+        &self,
+        table: &Name,
+        flows: &BTreeMap<Name, Flow>,
+    ) -> Result<Outcome, ClientError> {
+        self.call(Method::PUT, &format!("/v1/tables/{table}"), Some(flows))
+            .await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<&impl Serialize>,
+    ) -> Result<T, ClientError> {
+        let attempt = async {
+            let body = body
+                .map(serde_json::to_vec)
+                .transpose()?
+                .unwrap_or_default();
+            let (status, answer) = self.exchange(method, path, body).await?;
+            Ok::<_, Cause>(match status {
+                StatusCode::NO_CONTENT => Ok(serde_json::from_str("null")?),
+                _ if status.is_success() => Ok(serde_json::from_slice(&answer)?),
+                _ => Err(serde_json::from_slice(&answer)?),
+            })
+        };
+        tokio::time::timeout(TIMEOUT, attempt)
+            .await
+            .unwrap_or_else(|elapsed| Err(elapsed.into()))
+            .map_err(|cause| ClientError::Unreachable {
+                socket: self.socket.clone(),
+                cause,
+            })?
+            .map_err(ClientError::Refused)
+    }
+
+    async fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> Result<(StatusCode, Bytes), Cause> {
+        let stream = TokioIo::new(UnixStream::connect(&self.socket).await?);
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+        tokio::spawn(connection);
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::HOST, "localhost")
+            .header(header::CONTENT_TYPE, "application/json")
+            .body(Full::new(Bytes::from(body)))?;
+        let response = sender.send_request(request).await?;
+        Ok((
+            response.status(),
+            response.into_body().collect().await?.to_bytes(),
+        ))
+    }
+}

@@ -1,0 +1,28 @@
+//! The data plane's API: what a flow is, what the data plane reports, and a client.
+//!
+//! The data plane knows no roles, only [`Flow`]s. Each control process owns one named table of
+//! them, so several can share a data plane. `docs/dataplane-api.md` gives the routes.
+
+#![forbid(unsafe_code)]
+
+mod change;
+mod client;
+mod flow;
+mod name;
+mod status;
+mod validate;
+
+pub use change::{Changes, Outcome, Refusal, RefusalCode};
+pub use client::{Client, ClientError};
+pub use flow::{
+    Closing, Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings,
+};
+pub use name::{InvalidName, Name};
+pub use status::{
+    AttachMode, Backend, CopyMode, Counters, FlowStatus, Instance, InterfaceStatus, Status,
+    WorkerStatus,
+};
+pub use validate::{InvalidFlow, MAX_ROHC_RULES, MAX_SENDERS};
+
+/// The name of the data plane's Unix socket within the state directory.
+pub const SOCKET_NAME: &str = "dataplane.sock";

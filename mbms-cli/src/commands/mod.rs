@@ -1,0 +1,12 @@
+//! One module for each subcommand.
+
+pub(crate) mod bearers;
+pub(crate) mod check;
+pub(crate) mod control;
+pub(crate) mod dataplane;
+pub(crate) mod demo;
+pub(crate) mod gateway;
+pub(crate) mod mb2c;
+pub(crate) mod receive;
+pub(crate) mod rohc;
+pub(crate) mod status;

@@ -1,0 +1,67 @@
+//! The `mbms` command: arguments and output only.
+
+#![forbid(unsafe_code)]
+
+mod commands;
+mod config;
+mod process;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A media plane for mission-critical push-to-talk over LTE broadcast.
+#[derive(Parser)]
+#[command(name = "mbms", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Play voice through the whole chain on a private network, and check every packet
+    Demo(commands::demo::Args),
+    /// Run the data plane, which carries the media
+    Dataplane(commands::dataplane::Args),
+    /// Run the BM-SC's control process, which answers MB2-C
+    Control(commands::control::Args),
+    /// Run the MBMS gateway's control process, which answers SGmb
+    Gateway(commands::gateway::Args),
+    /// Check a configuration file
+    Check(commands::check::Args),
+    /// Show the data plane's back end, workers and counters
+    Status(commands::status::Args),
+    /// List the bearers
+    Bearers(commands::bearers::Args),
+    /// Act as an application server towards a BM-SC
+    Mb2c(commands::mb2c::Args),
+    /// Check SYNC as an eNB would, and decompress as a client would
+    Receive(commands::receive::Args),
+    /// Compress or decompress a capture
+    Rohc(commands::rohc::Args),
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    process::init_logging();
+    let result = match command {
+        Command::Demo(args) => commands::demo::run(args),
+        Command::Dataplane(args) => commands::dataplane::run(args),
+        Command::Control(args) => commands::control::run(args),
+        Command::Gateway(args) => commands::gateway::run(args),
+        Command::Check(args) => commands::check::run(args),
+        Command::Status(args) => commands::status::run(args),
+        Command::Bearers(args) => commands::bearers::run(args),
+        Command::Mb2c(args) => commands::mb2c::run(args),
+        Command::Receive(args) => commands::receive::run(args),
+        Command::Rohc(args) => commands::rohc::run(args),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

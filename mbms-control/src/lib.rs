@@ -1,0 +1,1 @@
+//! BM-SC and gateway control.

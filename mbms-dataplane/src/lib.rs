@@ -1,0 +1,5 @@
+//! The mbms packet path: flow table, workers and back ends.
+
+pub mod config;
+
+pub use config::Config;

@@ -1,0 +1,1 @@
+//! Diameter base protocol, with MB2-C and SGmb messages.

@@ -1,0 +1,1 @@
+//! Private networks, voice traffic and the demo.

@@ -1,0 +1,1 @@
+//! Capture files as streams of timed IP packets.

@@ -1,0 +1,1 @@
+//! What an eNB and a client do with a broadcast bearer.

@@ -1,0 +1,1 @@
+//! Robust Header Compression (ROHC) for one-way links.

@@ -1,0 +1,1 @@
+//! Views and builders for IP, UDP, SYNC and GTP-U.
