@@ -32,6 +32,12 @@ impl Address {
         Self([((whole >> 64) as u64).to_be(), (whole as u64).to_be()])
     }
 
+    /// Whether this stands for an IPv4 address.
+    #[inline(always)]
+    pub fn is_v4(self) -> bool {
+        self.0[0] == 0 && u64::from_be(self.0[1]) >> 32 == 0xffff
+    }
+
     /// Whether this is a multicast group, of either version.
     #[inline(always)]
     pub fn is_multicast(self) -> bool {
