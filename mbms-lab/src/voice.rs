@@ -1,7 +1,7 @@
 //! Push-to-talk voice, as a participating function sends it to a group.
 //!
 //! Talkers take turns, each with an SSRC and counters of its own. A turn is one or more spurts of
-//! AMR-WB speech frames, each followed by a few silence descriptors (DTX, TS 26.193).
+//! AMR-WB speech frames, each followed by a few silence descriptors (DTX).
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -13,7 +13,7 @@ const FRAME: Duration = Duration::from_millis(20);
 const SAMPLES_PER_FRAME: u32 = 320;
 const PAYLOAD_TYPE: u8 = 99;
 const TTL: u8 = 64;
-/// The AES-GCM tag, and the two key identifiers of TS 33.180 as MKI.
+/// The AES-GCM tag and the MKI.
 const SRTP_OVERHEAD: usize = 16 + 8;
 /// AMR-WB at 12.65 kbit/s, in the bandwidth-efficient format of RFC 4867.
 const SPEECH_OCTETS: usize = 33 + SRTP_OVERHEAD;
