@@ -10,3 +10,4 @@ pub(crate) mod mb2c;
 pub(crate) mod receive;
 pub(crate) mod rohc;
 pub(crate) mod status;
+mod terminal;
