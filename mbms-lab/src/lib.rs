@@ -16,6 +16,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+pub mod demo;
 mod link;
 mod namespace;
 mod packet_socket;
