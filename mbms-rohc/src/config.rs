@@ -10,6 +10,8 @@ pub const MAX_CID: u16 = 16383;
 /// The most packets that a compressor's window can span.
 pub(crate) const MAX_WINDOW: u8 = 14;
 
+const DEFAULT_WINDOW: u8 = 4;
+
 /// The settings of a [`Compressor`](crate::Compressor): start from `new`, then set fields.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -38,7 +40,7 @@ impl CompressorConfig {
             max_cid,
             msp: None,
             repetitions: 3,
-            window: 4,
+            window: DEFAULT_WINDOW,
             vector: true,
         }
     }
@@ -72,6 +74,9 @@ pub struct DecompressorConfig {
     pub in_order: bool,
     /// How long a packet may wait for confirmation; by default 1 s.
     pub max_hold: Duration,
+    /// The compressor's window: after a loss of this many packets in a row, what follows is held
+    /// until it is confirmed. 1 to 14, by default 4.
+    pub window: u8,
 }
 
 impl DecompressorConfig {
@@ -82,7 +87,14 @@ impl DecompressorConfig {
             max_cid,
             in_order: false,
             max_hold: Duration::from_secs(1),
+            window: DEFAULT_WINDOW,
         }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        let mut counterpart = CompressorConfig::new(self.version, self.max_cid);
+        counterpart.window = self.window;
+        counterpart.validate()
     }
 }
 

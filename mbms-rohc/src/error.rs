@@ -73,7 +73,7 @@ pub enum DecompressError {
     Crc,
     /// The packet was held after a gap, and later packets did not bear it out.
     Unconfirmed,
-    /// The packet is valid but carries only feedback, or an IR without a payload.
+    /// The packet is valid but carries only feedback, or an IR that only sets up a context.
     NoPayload,
 }
 

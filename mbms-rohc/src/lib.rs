@@ -5,12 +5,22 @@
 extern crate alloc;
 
 mod compress;
-#[allow(dead_code)]
 mod config;
+mod control;
 mod crc;
+mod csrc;
 mod decompress;
 mod error;
+mod framing;
+mod header;
+mod layout;
+mod lsb;
+mod octets;
+mod outgoing;
 mod profile;
+mod state;
+mod v1;
+mod v2;
 
 pub use compress::{Compressed, Compressor, HEADROOM, Time, Treatment, UdpFlow};
 pub use config::{CompressorConfig, DecompressorConfig, MAX_CID};

@@ -1,62 +1,120 @@
 //! The compressor of one channel.
 
 mod api;
+mod context;
+mod general;
+mod index;
+mod refresh;
+mod shared;
+mod simd;
+mod steady;
+mod table;
+mod trend;
+mod window;
 
 use alloc::vec::Vec;
 
 pub use api::{Compressed, HEADROOM, Time, Treatment, UdpFlow};
 
-use crate::{CompressError, CompressorConfig, ConfigError, PacketType, Profile};
+use self::{general::Offer, index::hash_header, shared::Shared, table::Table};
+use crate::{
+    CompressError, CompressorConfig, ConfigError, Version, config::nanos, framing::uses_large_cids,
+};
 
-/// The compressor of one channel.
+/// The settings that packets need, in one word.
+#[derive(Debug, Clone, Copy)]
+struct Settings {
+    version: Version,
+    large_cids: bool,
+    by_msp: bool,
+    vector: bool,
+    window: u8,
+    repetitions: u8,
+    max_cid: u16,
+}
+
+/// The compressor of one channel, in unidirectional mode.
+///
+/// Each RTP stream (flow and SSRC) and each UDP flow that the policy chooses gets a context of its
+/// own. Everything else goes by profile 0x0000 on the highest CID. Memory is allocated only when
+/// a context is added.
+// Steady voice reads the first cache line of this and one line of its context.
 #[derive(Debug, Clone)]
+#[repr(C, align(64))]
 pub struct Compressor {
-    config: CompressorConfig,
+    settings: Settings,
+    table: Table,
+    shared: Option<Shared>,
+    /// The MSP in nanoseconds, or zero.
+    msp: u64,
 }
 
 impl Compressor {
     /// A compressor without contexts. It allocates nothing yet.
     pub fn new(config: CompressorConfig) -> Result<Self, ConfigError> {
         config.validate()?;
-        Ok(Self { config })
+        Ok(Self {
+            settings: Settings {
+                version: config.version,
+                large_cids: uses_large_cids(config.max_cid),
+                by_msp: config.msp.is_some(),
+                vector: config.vector,
+                window: config.window,
+                repetitions: config.repetitions,
+                max_cid: config.max_cid,
+            },
+            table: Table::default(),
+            shared: None,
+            msp: config.msp.map_or(0, nanos),
+        })
     }
 
     /// Compresses the IP packet `buffer[start..]` where it lies: the ROHC header ends where the
-    /// payload begins. `start` should be at least [`HEADROOM`].
+    /// payload begins. `start` should be at least [`HEADROOM`]. The octets between the old start
+    /// and the new are left undefined.
     ///
     /// `policy` is asked only about a UDP datagram that matches no context. If the ROHC packet
     /// would be longer than `budget` octets, it is as if the packet had never been offered.
+    #[inline]
     pub fn compress_in_place(
         &mut self,
         buffer: &mut [u8],
         start: usize,
-        _time: Time,
+        time: Time,
         budget: usize,
-        _policy: impl FnMut(&UdpFlow) -> Treatment,
+        mut policy: impl FnMut(&UdpFlow) -> Treatment,
     ) -> Result<Compressed, CompressError> {
-        let packet = buffer.get(start..).unwrap_or_default();
-        if !matches!(
-            (packet.first().map(|b| b >> 4), packet.len()),
-            (Some(4), 20..) | (Some(6), 40..)
-        ) {
-            return Err(CompressError::NotIp);
+        if let Some(compressed) = self.compress_steady(buffer, start, time, budget) {
+            return Ok(compressed);
         }
-        let mut header = [0xfc, 0, 0, 0];
-        let len = if self.config.max_cid > 15 { 4 } else { 3 };
-        header[len - 1] = crate::crc::crc8(&header[..len - 1]);
-        if packet.len() + len > budget {
-            return Err(CompressError::OverBudget);
+        let offer = Offer {
+            start,
+            end: buffer.len(),
+            budget,
+            time,
+        };
+        self.compress_general(buffer, offer, &mut policy)
+    }
+
+    #[inline(always)]
+    fn compress_steady(
+        &mut self,
+        buffer: &mut [u8],
+        start: usize,
+        time: Time,
+        budget: usize,
+    ) -> Option<Compressed> {
+        let settings = self.settings;
+        let packet = buffer.get_mut(start..)?;
+        let len = packet.len();
+        let (header, payload) = packet.split_first_chunk_mut()?;
+        let cid = self.table.guess(hash_header(header), settings.vector)?;
+        let steady = self.table.steady.get_mut(cid)?;
+        if payload.is_empty() || !steady.admits(header, len, time, settings) {
+            return None;
         }
-        let new = start.checked_sub(len).ok_or(CompressError::NoHeadroom)?;
-        buffer[new..start].copy_from_slice(&header[..len]);
-        Ok(Compressed {
-            start: new,
-            packet_type: PacketType::Ir,
-            cid: 0,
-            profile: Profile::Uncompressed,
-            header_in: 0,
-            header_out: len as u8,
-        })
+        let room = budget.saturating_sub(payload.len());
+        steady.compress(header, (start, room), cid as u16, time, settings)
     }
 
     /// Compresses an IP packet into `out`, which then holds the ROHC packet and nothing else.
@@ -78,18 +136,52 @@ impl Compressor {
         })
     }
 
-    /// Starts to load the context that this IP packet will need.
+    /// Starts to load the context that this IP packet will need. Call it for each packet of a
+    /// batch before compressing any. It reads the first 64 octets of `self`.
     #[inline]
-    pub fn prefetch(&self, _packet: &[u8]) {}
+    pub fn prefetch(&self, packet: &[u8]) {
+        let cid = packet
+            .first_chunk()
+            .and_then(|header| self.table.guess(hash_header(header), self.settings.vector));
+        if let Some(steady) = cid.and_then(|cid| self.table.steady.get(cid)) {
+            simd::prefetch(steady);
+        }
+    }
 
-    /// Asks `policy` anew about every context.
-    pub fn apply_policy(&mut self, _policy: impl FnMut(&UdpFlow) -> Treatment) {}
+    /// Asks `policy` anew about every context. Those whose profile is unchanged go on, with the
+    /// new period; the others are dropped, and their flows start again with their next packet.
+    pub fn apply_policy(&mut self, mut policy: impl FnMut(&UdpFlow) -> Treatment) {
+        for cid in (0..self.table.end()).rev() {
+            let Some((context, _)) = self.table.get(cid) else {
+                continue;
+            };
+            let (flow, looks_like_rtp) = (context.stream.flow, context.looks_like_rtp);
+            let (profile, period) = self.ask(&mut policy, &flow, looks_like_rtp);
+            match self.table.get(cid) {
+                Some((context, steady)) if context.profile == profile => {
+                    context.leave_fast_path(steady, self.settings);
+                    context.refresh.set_period(self.msp, period);
+                }
+                _ => self.table.remove(cid),
+            }
+        }
+    }
 
-    /// Makes the next packet of every context a full header.
-    pub fn force_full_headers(&mut self) {}
+    /// Makes every context start again with full headers, as often as a new context does.
+    pub fn force_full_headers(&mut self) {
+        for cid in 0..self.table.end() {
+            if let Some((context, steady)) = self.table.get(cid) {
+                context.leave_fast_path(steady, self.settings);
+                context.refresh.owed = self.settings.repetitions;
+            }
+        }
+        if let Some(shared) = &mut self.shared {
+            shared.refresh.owed = self.settings.repetitions;
+        }
+    }
 
-    /// How many contexts are in use.
+    /// How many contexts are in use, that of profile 0x0000 included.
     pub fn contexts(&self) -> usize {
-        1
+        self.table.len() + usize::from(self.shared.is_some())
     }
 }

@@ -1,88 +1,183 @@
 //! The decompressor of one channel.
 
-use core::marker::PhantomData;
+mod clock;
+mod context;
+mod held;
+mod outlet;
+mod read;
+mod reading;
+mod verdict;
 
-use crate::{ConfigError, DecompressError, DecompressorConfig, MAX_CID, PacketType, Profile};
+use alloc::{boxed::Box, vec::Vec};
 
-/// An IP packet that the decompressor restored.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Restored<'a> {
-    /// The IP packet.
-    pub packet: &'a [u8],
-    /// The format that it came in.
-    pub packet_type: PacketType,
-    /// Its context.
-    pub cid: u16,
-    /// Its profile.
-    pub profile: Profile,
-    /// The octets of ROHC header that it came with, CID, padding and feedback included.
-    pub header_in: usize,
-    /// The octets of IP, UDP and RTP header restored; 0 with profile 0x0000.
-    pub header_out: usize,
-}
+pub use outlet::Restored;
 
-/// The decompressor of one channel. `T` is a tag of the caller's, kept with each packet.
+use self::{
+    context::Context,
+    outlet::{Outlet, Report, Ticket},
+    verdict::Deadline,
+};
+use crate::{
+    ConfigError, DecompressError, DecompressorConfig,
+    config::nanos,
+    framing::{Frame, IR, IR_STATIC, uses_large_cids},
+};
+
+/// The most packets that go unreported on one channel, whatever their times say.
+const MAX_UNREPORTED: usize = 4096;
+
+/// The decompressor of one channel, in unidirectional mode.
+///
+/// After a gap that could hide a change, packets are held until their reading is confirmed. So
+/// results come through a callback: every packet is reported exactly once, with a tag of the
+/// caller's (`T`), either in the call that took it or in a later one.
 #[derive(Debug, Clone)]
 pub struct Decompressor<T = ()> {
     config: DecompressorConfig,
-    tag: PhantomData<T>,
+    /// By CID, up to the highest that an IR has named.
+    contexts: Vec<Option<Box<Context<T>>>>,
+    outlet: Outlet<T>,
+    /// The CIDs that hold packets, and when the oldest of those must be settled.
+    holding: Vec<u16>,
+    deadline: Option<u64>,
 }
 
 impl<T> Decompressor<T> {
-    /// A decompressor without contexts.
+    /// A decompressor without contexts. It allocates nothing yet.
     pub fn new(config: DecompressorConfig) -> Result<Self, ConfigError> {
-        if config.max_cid > MAX_CID {
-            return Err(ConfigError::MaxCid);
-        }
+        config.validate()?;
         Ok(Self {
+            contexts: Vec::new(),
+            outlet: Outlet::new(config.in_order),
+            holding: Vec::new(),
+            deadline: None,
             config,
-            tag: PhantomData,
         })
     }
 
-    /// Takes a ROHC packet that arrived at `nanos`. Every packet is reported exactly once, with
-    /// its tag: in this call, or in a later one if it is held.
+    /// Takes a ROHC packet that arrived at `nanos`, on any monotonic clock. `report` is called for
+    /// each packet that this settles: none, this one, or several.
+    #[inline]
     pub fn decompress(
         &mut self,
         packet: &[u8],
-        _nanos: u64,
+        nanos: u64,
         tag: T,
         mut report: impl FnMut(T, Result<Restored<'_>, DecompressError>),
     ) {
-        let len = if self.config.max_cid > 15 { 4 } else { 3 };
-        let result = match packet.split_at_checked(len) {
-            Some(([0xfc, ..], packet)) => Ok(Restored {
-                packet,
-                packet_type: PacketType::Ir,
-                cid: 0,
-                profile: Profile::Uncompressed,
-                header_in: len,
-                header_out: 0,
-            }),
-            _ => Err(DecompressError::Unsupported),
-        };
-        report(tag, result);
+        let ticket = self.outlet.issue(tag);
+        match Frame::parse(packet, uses_large_cids(self.config.max_cid)) {
+            Ok(frame) => {
+                let context = self
+                    .contexts
+                    .get_mut(usize::from(frame.cid))
+                    .and_then(Option::as_mut);
+                match context
+                    .and_then(|context| context.take_steady(&frame, nanos, &mut self.outlet))
+                {
+                    Some((profile, parts)) => {
+                        self.outlet
+                            .deliver(ticket, &frame, profile, parts, &mut report);
+                    }
+                    None => self.take(ticket, &frame, nanos, &mut report),
+                }
+            }
+            Err(error) => self.outlet.refuse(ticket, error, &mut report),
+        }
+        if self.deadline.is_some() {
+            self.expire(nanos, report);
+        }
     }
 
-    /// When [`expire`](Self::expire) next has something to do.
+    #[inline(never)]
+    fn take(
+        &mut self,
+        ticket: Ticket<T>,
+        frame: &Frame<'_>,
+        nanos: u64,
+        report: &mut impl Report<T>,
+    ) {
+        let cid = usize::from(frame.cid);
+        if frame.cid > self.config.max_cid {
+            return self
+                .outlet
+                .refuse(ticket, DecompressError::CidOutOfRange, report);
+        }
+        if matches!(frame.first, IR | IR_STATIC) {
+            self.contexts
+                .resize_with(self.contexts.len().max(cid + 1), || None);
+            self.contexts[cid].get_or_insert_with(|| {
+                Box::new(Context::new(self.config.version, self.config.window))
+            });
+        }
+        let Some(Some(context)) = self.contexts.get_mut(cid) else {
+            return self
+                .outlet
+                .refuse(ticket, DecompressError::NoContext, report);
+        };
+        let before = context.holds_since();
+        context.take(ticket, (frame, nanos), &mut self.outlet, report);
+        if context.holds_since() != before {
+            if before.is_none() {
+                self.holding.push(frame.cid);
+            }
+            self.renew_deadline();
+        }
+    }
+
+    fn renew_deadline(&mut self) {
+        let since = |cid: &u16| self.contexts[usize::from(*cid)].as_ref()?.holds_since();
+        self.holding.retain(|cid| since(cid).is_some());
+        let oldest = self.holding.iter().filter_map(since).min();
+        self.deadline = oldest.map(|oldest| oldest.saturating_add(nanos(self.config.max_hold)));
+    }
+
+    /// When [`expire`](Self::expire) next has something to do. A live receiver should call it
+    /// then, in case no packet comes: the last of a talk burst may be waiting.
     pub fn deadline(&self) -> Option<u64> {
-        None
+        self.deadline
     }
 
     /// Settles the packets that have been held for too long at `nanos`.
     pub fn expire(
         &mut self,
-        _nanos: u64,
-        _report: impl FnMut(T, Result<Restored<'_>, DecompressError>),
+        nanos: u64,
+        mut report: impl FnMut(T, Result<Restored<'_>, DecompressError>),
     ) {
+        while self
+            .deadline
+            .is_some_and(|deadline| deadline <= nanos || self.held() > MAX_UNREPORTED)
+        {
+            self.settle_oldest(&mut report);
+        }
     }
 
-    /// Settles every held packet, as at the end of a capture.
-    pub fn flush(&mut self, _report: impl FnMut(T, Result<Restored<'_>, DecompressError>)) {}
+    /// Settles every held packet, as at the end of a capture. The contexts stay.
+    pub fn flush(&mut self, report: impl FnMut(T, Result<Restored<'_>, DecompressError>)) {
+        self.expire(u64::MAX, report);
+    }
+
+    #[cold]
+    fn settle_oldest(&mut self, report: &mut impl Report<T>) {
+        let since = |cid: &usize| {
+            self.contexts[*cid]
+                .as_ref()
+                .and_then(|context| context.holds_since())
+        };
+        let oldest = self
+            .holding
+            .iter()
+            .map(|cid| usize::from(*cid))
+            .min_by_key(since);
+        if let Some(context) = oldest.and_then(|cid| self.contexts[cid].as_mut()) {
+            context.settle(Deadline::Expired, &mut self.outlet, report);
+            while context.settle(Deadline::Open, &mut self.outlet, report) {}
+        }
+        self.renew_deadline();
+    }
 
     /// How many packets have not been reported yet.
     pub fn held(&self) -> usize {
-        0
+        self.outlet.unreported()
     }
 }
