@@ -41,6 +41,9 @@ impl FromStr for Plmn {
 }
 
 impl Plmn {
+    /// 001-01, the network for tests.
+    pub const TEST: Self = Self([0x00, 0xf1, 0x10]);
+
     /// Whether each digit is decimal. Others are carried all the same, since peers send them.
     pub fn is_decimal(self) -> bool {
         self.to_string()

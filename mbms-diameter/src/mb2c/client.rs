@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use super::{
     APPLICATION_SERVER, BearerRequest, BearerResponse, BearerResult, GCS_ACTION, Gaa, Gar, Gna, Gnr,
 };
-use crate::codec::Fault;
+use crate::codec::{Fault, Group};
 use crate::node::{Destination, Event, LinkError, Node, Peer, Settings, Tls};
 use crate::{Features, FlowId, Tmgi};
 
@@ -226,7 +226,7 @@ async fn answer_notifications(
                 Ok(gnr) => {
                     let heartbeat = gnr.expired.is_none() && gnr.bearers.is_empty();
                     if heartbeat || notifications.try_send(gnr).is_ok() {
-                        incoming.accept(&Gna { restart_counter });
+                        incoming.answer(Ok(Gna { restart_counter }.to_avps()));
                     }
                 }
                 Err(fault) => incoming.refuse(&fault),

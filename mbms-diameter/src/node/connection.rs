@@ -14,7 +14,7 @@ use super::transport::Transport;
 use super::watchdog::{Alarm, Watchdog};
 use super::{Event, LinkError, Peer, Shared};
 use crate::codec::dictionary::DISCONNECT_CAUSE;
-use crate::codec::{Avps, Fault, Group, MAX_MESSAGE_LEN, Message, ResultCode};
+use crate::codec::{Avps, Fault, MAX_MESSAGE_LEN, Message, ResultCode};
 
 /// The most unanswered requests on one connection. It is not read further until one is answered.
 pub const MAX_REQUESTS_IN_FLIGHT: usize = 1024;
@@ -76,19 +76,17 @@ impl Incoming {
         &self.peer
     }
 
-    /// Answers with success.
-    pub fn accept(self, body: &impl Group) {
-        self.accept_with(body.to_avps());
-    }
-
-    /// Answers with success and these AVPs.
-    pub fn accept_with(mut self, body: Avps) {
-        self.send(base::answer(
-            &self.shared.settings,
-            &self.request,
-            ResultCode::SUCCESS,
-            body,
-        ));
+    /// Answers with success and these AVPs, or with an error.
+    pub fn answer(mut self, outcome: Result<Avps, Fault>) {
+        match outcome {
+            Ok(body) => self.send(base::answer(
+                &self.shared.settings,
+                &self.request,
+                ResultCode::SUCCESS,
+                body,
+            )),
+            Err(fault) => self.refuse(&fault),
+        }
     }
 
     /// Answers with an error.

@@ -1,0 +1,41 @@
+//! Serde's messages in a user's words.
+
+/// Below this likeness a suggestion would only confuse.
+const MIN_LIKENESS: f64 = 0.7;
+
+/// The problem, and the key that is missing if that is the problem.
+pub(crate) fn reword(message: &str) -> (Option<&str>, String) {
+    if let Some(rest) = message.strip_prefix("missing field `") {
+        return (Some(rest.trim_end_matches('`')), "is missing".into());
+    }
+    for (prefix, noun) in [("unknown field `", "key"), ("unknown variant `", "value")] {
+        if let Some((given, expected)) = message
+            .strip_prefix(prefix)
+            .and_then(|rest| rest.rsplit_once("`, expected "))
+        {
+            let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
+            let hint = match nearest(given, &known) {
+                Some(nearest) => format!("did you mean {nearest:?}?"),
+                None => format!("the {noun}s here are {}", known.join(", ")),
+            };
+            return (None, format!("unknown {noun} {given:?}; {hint}"));
+        }
+    }
+    let hint = if message.ends_with("expected a duration") {
+        " with a unit, such as \"80ms\" or \"12h\""
+    } else {
+        ""
+    };
+    (None, format!("{message}{hint}"))
+}
+
+fn nearest<'a>(given: &str, known: &[&'a str]) -> Option<&'a str> {
+    let given = given.to_lowercase();
+    let rated = known
+        .iter()
+        .map(|name| (strsim::jaro_winkler(&given, name), *name));
+    rated
+        .filter(|(likeness, _)| *likeness >= MIN_LIKENESS)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, name)| name)
+}

@@ -1,0 +1,84 @@
+//! The second pass over a section: settings against their limits and each other.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use humantime::format_duration;
+
+/// A setting has a value that the process cannot run with.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{key} {problem}")]
+#[non_exhaustive]
+pub struct InvalidSetting {
+    /// The key's whole path, such as `control.server[1].host`.
+    pub key: String,
+    /// What is wrong with it.
+    pub problem: String,
+}
+
+pub(super) type Checked = Result<(), InvalidSetting>;
+
+/// The table whose keys are being checked.
+pub(super) struct At(String);
+
+impl At {
+    pub(super) fn section(name: &str) -> Self {
+        Self(name.into())
+    }
+
+    pub(super) fn table(&self, key: &str) -> Self {
+        Self(format!("{}.{key}", self.0))
+    }
+
+    pub(super) fn entry(&self, key: &str, index: usize) -> Self {
+        Self(format!("{}.{key}[{index}]", self.0))
+    }
+
+    pub(super) fn invalid(&self, key: &str, problem: impl Display) -> InvalidSetting {
+        InvalidSetting {
+            key: self.table(key).0,
+            problem: problem.to_string(),
+        }
+    }
+
+    pub(super) fn require(&self, holds: bool, key: &str, problem: impl Display) -> Checked {
+        if holds {
+            Ok(())
+        } else {
+            Err(self.invalid(key, problem))
+        }
+    }
+
+    pub(super) fn within(
+        &self,
+        key: &str,
+        value: Duration,
+        range: RangeInclusive<Duration>,
+    ) -> Checked {
+        let (least, most) = (
+            format_duration(*range.start()),
+            format_duration(*range.end()),
+        );
+        self.require(
+            range.contains(&value),
+            key,
+            format_args!("must be {least} to {most}"),
+        )
+    }
+
+    pub(super) fn host_address(&self, key: &str, address: IpAddr) -> Checked {
+        self.require(is_host(address), key, "must be the address of one host")
+    }
+
+    pub(super) fn identity(&self, key: &str, name: &str) -> Checked {
+        let allowed = |octet: u8| octet.is_ascii_alphanumeric() || b".-_".contains(&octet);
+        let valid = (1..=255).contains(&name.len()) && name.bytes().all(allowed);
+        self.require(valid, key, "must be a domain name")
+    }
+}
+
+fn is_host(address: IpAddr) -> bool {
+    !address.is_unspecified() && !address.is_multicast() && address == address.to_canonical()
+}

@@ -1,0 +1,222 @@
+//! What the control processes hold, read from their databases whether they run or not.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
+
+use mbms_api::{Client, Counters, Name, Rohc};
+use mbms_diameter::{Ecgi, FlowId, Tmgi};
+use serde::Serialize;
+
+use crate::ledger::{Carried, name};
+use crate::state::{Bearer, Leg, M1Leg, Millis, State, Tunnel};
+use crate::store::{Sqlite, StoreError};
+
+/// The bearers in one state directory.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Inventory {
+    /// Those of the BM-SC.
+    pub bearers: Vec<BearerEntry>,
+    /// Those of the gateway.
+    pub gateway: Vec<GatewayEntry>,
+}
+
+/// A bearer at the BM-SC. Rates are in bits a second, and times in RFC 3339.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct BearerEntry {
+    /// Its TMGI.
+    pub tmgi: Tmgi,
+    /// Its flow identifier.
+    pub flow_id: FlowId,
+    /// The application server that owns it.
+    pub server: String,
+    /// How far it has come.
+    pub state: Phase,
+    /// Its start time, while that is to come.
+    pub starts: Option<String>,
+    /// When its TMGI expires.
+    pub expires: Option<String>,
+    /// Where MB2-U arrives.
+    pub mb2u: SocketAddr,
+    /// Where SGi-mb goes.
+    pub sgimb: Option<SocketAddr>,
+    /// Where M1 goes, if the BM-SC sends it itself.
+    pub m1: Option<M1Entry>,
+    /// Its service area codes.
+    pub service_areas: Vec<u16>,
+    /// Its cells.
+    pub cells: Vec<Ecgi>,
+    /// Its QoS class.
+    pub qci: Option<u32>,
+    /// What admission counts.
+    pub guaranteed_bit_rate: u32,
+    /// What it is policed at.
+    pub max_bit_rate: Option<u32>,
+    /// Its ARP level.
+    pub priority: u32,
+    /// Its ROHC channel.
+    pub rohc: Option<Rohc>,
+    /// Its counters, if the data plane runs and has its flow.
+    pub counters: Option<Counters>,
+}
+
+/// How far a bearer has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Phase {
+    /// It waits for its start time.
+    Scheduled,
+    /// It waits for the gateway.
+    Starting,
+    /// It is on the air.
+    Active,
+}
+
+/// What an eNB needs to receive a bearer.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[non_exhaustive]
+pub struct M1Entry {
+    /// The source to join.
+    pub source: IpAddr,
+    /// The group and the port.
+    pub destination: SocketAddr,
+    /// The common TEID.
+    pub teid: u32,
+}
+
+/// A bearer at the gateway.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct GatewayEntry {
+    /// Its TMGI.
+    pub tmgi: Tmgi,
+    /// Its flow identifier.
+    pub flow_id: FlowId,
+    /// The BM-SC that started it.
+    pub bmsc: String,
+    /// Where SGi-mb arrives.
+    pub sgimb: SocketAddr,
+    /// Where M1 goes.
+    pub m1: M1Entry,
+    /// Its service area codes.
+    pub service_areas: Vec<u16>,
+    /// Its QoS class.
+    pub qci: Option<u32>,
+    /// Its counters, if the data plane runs and has its flow.
+    pub counters: Option<Counters>,
+}
+
+impl Inventory {
+    /// Reads both databases, and asks the data plane for its counters.
+    pub async fn read(state_dir: &Path) -> Result<Self, StoreError> {
+        let (bmsc, gateway) = (
+            Sqlite::read(state_dir, Bearer::ROLE)?,
+            Sqlite::read(state_dir, Tunnel::ROLE)?,
+        );
+        if bmsc.is_none() && gateway.is_none() {
+            let (place, problem) = (
+                state_dir.display().to_string(),
+                "no control process has kept its state here".into(),
+            );
+            return Err(StoreError::Failed { place, problem });
+        }
+        let bmsc = State::from_records(bmsc.unwrap_or_default())?;
+        let gateway = State::from_records(gateway.unwrap_or_default())?;
+        let client = Client::new(state_dir.join(mbms_api::SOCKET_NAME));
+        let mut at_bmsc = counters(&client, Bearer::TABLE).await;
+        let mut at_gateway = counters(&client, Tunnel::TABLE).await;
+        Ok(Self {
+            bearers: bmsc
+                .bearers
+                .iter()
+                .map(|bearer| bearer_entry(&bmsc, bearer, at_bmsc(bearer.flow_name())))
+                .collect(),
+            gateway: gateway
+                .tunnels
+                .iter()
+                .map(|tunnel| gateway_entry(tunnel, at_gateway(tunnel.flow_name())))
+                .collect(),
+        })
+    }
+}
+
+async fn counters(client: &Client, table: &str) -> impl FnMut(Name) -> Option<Counters> + use<> {
+    let mut flows = client.flows(&name(table)).await.unwrap_or_default();
+    move |flow| flows.remove(&flow).map(|status| status.counters)
+}
+
+fn rfc3339(time: Millis) -> String {
+    /// The end of the year 9999, past which the form has no digits.
+    const LATEST: Millis = 253_402_300_799_000;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time.min(LATEST)))
+        .to_string()
+}
+
+fn m1_entry(
+    M1Leg {
+        source,
+        destination,
+        teid,
+    }: M1Leg,
+) -> M1Entry {
+    M1Entry {
+        source,
+        destination,
+        teid,
+    }
+}
+
+fn bearer_entry(held: &State, bearer: &Bearer, counters: Option<Counters>) -> BearerEntry {
+    let (state, starts, sgimb, m1) = match bearer.leg {
+        Leg::Scheduled { starts_ms } => (Phase::Scheduled, Some(rfc3339(starts_ms)), None, None),
+        Leg::Sgmb {
+            destination: None, ..
+        } => (Phase::Starting, None, None, None),
+        Leg::Sgmb {
+            destination: Some(to),
+            ..
+        }
+        | Leg::Static { destination: to } => (Phase::Active, None, Some(to), None),
+        Leg::M1(m1) => (Phase::Active, None, None, Some(m1_entry(m1))),
+    };
+    BearerEntry {
+        tmgi: bearer.id.tmgi,
+        flow_id: bearer.id.flow_id,
+        server: bearer.server.clone(),
+        state,
+        starts,
+        expires: held
+            .leases
+            .get(&bearer.id.tmgi)
+            .map(|lease| rfc3339(lease.expires_ms)),
+        mb2u: bearer.mb2u,
+        sgimb,
+        m1,
+        service_areas: bearer.coverage.areas.clone(),
+        cells: bearer.coverage.cells.clone(),
+        qci: bearer.quality.qci,
+        guaranteed_bit_rate: bearer.quality.guaranteed_bit_rate,
+        max_bit_rate: Some(bearer.quality.max_bit_rate).filter(|rate| *rate != 0),
+        priority: bearer.quality.priority,
+        rohc: bearer.rohc.clone(),
+        counters,
+    }
+}
+
+fn gateway_entry(tunnel: &Tunnel, counters: Option<Counters>) -> GatewayEntry {
+    GatewayEntry {
+        tmgi: tunnel.bearer.tmgi,
+        flow_id: tunnel.bearer.flow_id,
+        bmsc: tunnel.bmsc.clone(),
+        sgimb: tunnel
+            .multicast
+            .map_or(tunnel.unicast, |multicast| multicast.group),
+        m1: m1_entry(tunnel.m1),
+        service_areas: tunnel.areas.clone(),
+        qci: tunnel.qci,
+        counters,
+    }
+}

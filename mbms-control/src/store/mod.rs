@@ -1,0 +1,54 @@
+//! Where the state lasts: keys with JSON values, read once and changed atomically.
+
+mod sqlite;
+
+use std::path::PathBuf;
+
+pub(crate) use sqlite::Sqlite;
+
+/// A key with its new value, or with `None` to delete it.
+pub(crate) type Change = (String, Option<String>);
+
+/// All that a control process needs of a store. The calls block.
+pub(crate) trait Store: Send {
+    /// Every key with its value.
+    fn load(&mut self) -> Result<Vec<(String, String)>, StoreError>;
+
+    /// Makes all of the changes durable, or none of them.
+    fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError>;
+}
+
+/// The state cannot be read or written.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// Another process writes this state.
+    #[error("another process is using {}", .0.display())]
+    InUse(PathBuf),
+    /// The state was written by a later release.
+    #[error("{} has schema version {found}, but this mbms knows only up to {known}", path.display())]
+    TooNew {
+        /// The database.
+        path: PathBuf,
+        /// Its version.
+        found: u32,
+        /// The latest version known.
+        known: u32,
+    },
+    /// A record cannot be understood.
+    #[error("the stored record {key:?} is damaged: {problem}")]
+    Damaged {
+        /// Its key.
+        key: String,
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// The store itself failed.
+    #[error("{place}: {problem}")]
+    Failed {
+        /// Where the state is kept.
+        place: String,
+        /// What went wrong.
+        problem: String,
+    },
+}
