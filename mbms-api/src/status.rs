@@ -28,6 +28,10 @@ pub struct Status {
     pub interfaces: Vec<InterfaceStatus>,
     /// Whether the frames lie in huge pages.
     pub huge_pages: bool,
+    /// Packet buffers, of 2048 octets each.
+    pub frames: u64,
+    /// Frames that were lost track of. Anything but 0 is a bug.
+    pub frames_leaked: u64,
     /// Each worker.
     pub workers: Vec<WorkerStatus>,
     /// Flows in all tables.
@@ -77,6 +81,23 @@ pub struct InterfaceStatus {
     pub queues: u32,
     /// Whether the workers busy-poll its queues.
     pub busy_poll: bool,
+}
+
+/// The modes, without the name.
+impl fmt::Display for InterfaceStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            attach_mode,
+            copy_mode,
+            queues,
+            ..
+        } = self;
+        let polling = if self.busy_poll { ", busy-polling" } else { "" };
+        write!(
+            f,
+            "{attach_mode} attach, {copy_mode} mode, queues {queues}{polling}"
+        )
+    }
 }
 
 /// Where an XDP program runs.
@@ -134,11 +155,6 @@ pub struct WorkerStatus {
     pub received: u64,
     /// Batches that those came in.
     pub batches: u64,
-    /// Frames that it was given at the start.
-    pub frames: u64,
-    /// Frames that it could account for when it was last idle. Summed over the workers of a data
-    /// plane at rest, this equals the sum of `frames`, unless one has leaked.
-    pub frames_found: u64,
 }
 
 /// Packet counts. At rest, `received` is `sent` + `waiting` + the sum of `dropped`.
@@ -150,7 +166,7 @@ pub struct Counters {
     pub received: u64,
     /// Datagrams that were passed on.
     pub sent: u64,
-    /// Datagrams that wait for their next hop. This one can fall.
+    /// Datagrams that wait for their next hop or for the NIC. This one can fall.
     pub waiting: u64,
     /// Datagrams dropped, by reason. A reason that never occurred is left out.
     pub dropped: BTreeMap<String, u64>,
@@ -175,7 +191,7 @@ pub struct FlowStatus {
     /// Why nothing can be sent at the moment, if that is so.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub blocked: Option<String>,
-    /// What its worker did with it. Drops by XDP and by the kernel show only in [`Status`].
+    /// What became of its datagrams. Drops by XDP and its rings show only in [`Status`].
     pub counters: Counters,
 }
 

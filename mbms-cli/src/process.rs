@@ -63,10 +63,13 @@ pub(crate) fn init_logging() {
 
 /// Runs `work` on a single-threaded runtime.
 pub(crate) fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    tokio::runtime::Builder::new_current_thread()
+    let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .build()?
-        .block_on(work)
+        .build()?;
+    let result = runtime.block_on(work);
+    // A blocking task that is stuck must not keep a failed process alive.
+    runtime.shutdown_timeout(std::time::Duration::from_millis(500));
+    result
 }
 
 /// Catches SIGTERM and SIGINT from now on; the future ends when one arrives. Needs a runtime.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use mbms_rohc::{CompressorConfig, ConfigError, Version};
 use serde::{Deserialize, Deserializer};
 
 /// The most workers that a data plane runs.
@@ -129,6 +130,16 @@ pub struct RohcConfig {
     pub window: Option<u8>,
 }
 
+impl RohcConfig {
+    /// What all channels share; each then sets its own version, MAX_CID and MSP.
+    pub(crate) fn for_compressor(self) -> CompressorConfig {
+        let mut config = CompressorConfig::new(Version::V1, 0);
+        config.repetitions = self.repetitions.unwrap_or(config.repetitions);
+        config.window = self.window.unwrap_or(config.window);
+        config
+    }
+}
+
 /// A setting has a value that the data plane cannot run with.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -154,8 +165,20 @@ impl Config {
         require(cpus, "cpus", "must list one CPU for each worker")?;
         let flows = (1..=MAX_FLOWS).contains(&self.max_flows);
         require(flows, "max_flows", &format!("must be 1 to {MAX_FLOWS}"))?;
-        let ring = self.ring_size.is_power_of_two() && (64..=16_384).contains(&self.ring_size);
-        require(ring, "ring_size", "must be a power of two from 64 to 16384")?;
+        let ring = self.ring_size.is_power_of_two() && (256..=16_384).contains(&self.ring_size);
+        require(
+            ring,
+            "ring_size",
+            "must be a power of two from 256 to 16384",
+        )?;
+        if let Err(error) = self.rohc.for_compressor().validate() {
+            let key = if error == ConfigError::Window {
+                "rohc.window"
+            } else {
+                "rohc.repetitions"
+            };
+            return require(false, key, &format!("is out of range: {error}"));
+        }
 
         let xdp = &self.xdp;
         let listed = self.io != IoChoice::Xdp || !xdp.interfaces.is_empty();

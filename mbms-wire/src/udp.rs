@@ -4,6 +4,7 @@ use core::fmt;
 use core::net::{IpAddr, SocketAddr};
 
 use crate::checksum::Sum;
+use crate::xdp::Address;
 use crate::{Simd, be16};
 
 /// The length of an IPv4 header without options.
@@ -161,6 +162,16 @@ impl<'a> Datagram<'a> {
     #[inline]
     pub fn destination(&self) -> SocketAddr {
         self.end(1)
+    }
+
+    /// The receiver's address and port, as flow tables hold them.
+    #[inline]
+    pub fn destination_key(&self) -> (Address, u16) {
+        let address = match self.addresses {
+            Addresses::V4([_, destination]) => Address::v4(*destination),
+            Addresses::V6([_, destination]) => Address::v6(*destination),
+        };
+        (address, be16(self.udp, 2))
     }
 
     #[inline]

@@ -1,6 +1,18 @@
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+//! `mbms dataplane`
 
-pub(crate) fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("this command is not built yet")
+use crate::config;
+use crate::process::{self, ServiceArgs};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    service: ServiceArgs,
+}
+
+pub(crate) fn run(Args { service }: Args) -> anyhow::Result<()> {
+    let settings = config::load(&service.config)?.dataplane;
+    let state_dir = service.state.create()?;
+    process::block_on(async {
+        mbms_dataplane::run(&settings, &state_dir, process::termination()?).await
+    })
 }

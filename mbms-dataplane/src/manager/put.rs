@@ -1,0 +1,168 @@
+//! Adds or changes one flow. Everything that can fail comes before anything is changed.
+
+use std::io;
+use std::sync::Arc;
+
+use mbms_api::{Flow, Input, Name, Refusal, RefusalCode};
+use socket2::Socket;
+
+use super::reroute::route_for;
+use super::{Entry, Manager};
+use crate::io::socket::open_listener;
+use crate::retry::while_busy_until;
+use crate::routing::Path;
+use crate::worker::Command;
+
+impl Manager {
+    pub(super) fn put(&mut self, table: &Name, name: &Name, flow: Flow) -> Result<(), Refusal> {
+        flow.validate()
+            .map_err(|error| Refusal::new(RefusalCode::Invalid, error.to_string()))?;
+        let earlier = self.tables.get(table).and_then(|flows| flows.get(name));
+        if earlier.is_some_and(|earlier| *earlier.flow == flow) {
+            return Ok(());
+        } else if earlier.is_none() && self.inputs.len() >= self.max_flows {
+            let message = format!(
+                "the limit of {} flows is reached (dataplane.max_flows)",
+                self.max_flows
+            );
+            return Err(Refusal::new(RefusalCode::Full, message));
+        }
+
+        let listener = self.listener_for(&flow.input, earlier)?;
+        let least_loaded = || {
+            (0..self.seats.len())
+                .min_by_key(|&index| self.seats[index].load())
+                .unwrap_or(0)
+        };
+        let worker = earlier.map_or_else(least_loaded, |earlier| earlier.worker);
+        let path = self
+            .xdp
+            .as_mut()
+            .map_or(Path::Kernel, |xdp| xdp.resolver.resolve(&flow));
+        let route = route_for(&path, &flow, &listener, &mut self.seats[worker].senders).map_err(
+            |error| {
+                host_refusal(
+                    &format!("cannot send to {}", flow.output.destination),
+                    &error,
+                )
+            },
+        )?;
+
+        // A packet that XDP redirects before the worker has the flow is counted as `no_flow`; nobody
+        // may send until we have answered.
+        if let Some(xdp) = &mut self.xdp {
+            let refusal =
+                |error| Refusal::new(RefusalCode::Host, format!("cannot program XDP: {error:#}"));
+            xdp.host
+                .classifier
+                .put(&flow.input, worker)
+                .map_err(refusal)?;
+        }
+
+        let flow = Arc::new(flow);
+        let earlier = self
+            .tables
+            .get_mut(table)
+            .and_then(|flows| flows.remove(name));
+        let (slot, tally) = match &earlier {
+            Some(earlier) => (earlier.slot, Arc::clone(&earlier.tally)),
+            None => (self.seats[worker].occupy(), Arc::default()),
+        };
+        if let Some(earlier) = earlier
+            .as_ref()
+            .filter(|earlier| !same_match(&earlier.flow.input, &flow.input))
+        {
+            self.release_input(&earlier.flow);
+        }
+        self.inputs
+            .insert((flow.input.address, flow.input.source_port));
+
+        let seat = &mut self.seats[worker];
+        seat.send(Command::Put {
+            slot,
+            flow: Arc::clone(&flow),
+            tally: Arc::clone(&tally),
+            route,
+        });
+        let earlier_listener = earlier.map(|earlier| earlier.listener);
+        if !earlier_listener
+            .as_ref()
+            .is_some_and(|earlier| Arc::ptr_eq(earlier, &listener))
+        {
+            seat.send(Command::Listen {
+                slot,
+                socket: Arc::clone(&listener),
+            });
+            self.retiring
+                .extend(earlier_listener.map(|listener| (listener, None)));
+        }
+        let entry = Entry {
+            flow,
+            worker,
+            slot,
+            tally,
+            listener,
+            path,
+        };
+        self.tables
+            .entry(table.clone())
+            .or_default()
+            .insert(name.clone(), entry);
+        Ok(())
+    }
+
+    /// A socket for `input`: that of the `earlier` flow if it still serves.
+    fn listener_for(&self, input: &Input, earlier: Option<&Entry>) -> Result<Arc<Socket>, Refusal> {
+        let address = input.address;
+        // A group's membership names the senders, so it must be made anew when they change.
+        let serves = |earlier: &Input| {
+            earlier == input || (earlier.address == address && !address.ip().is_multicast())
+        };
+        if let Some(earlier) = earlier.filter(|earlier| serves(&earlier.flow.input)) {
+            return Ok(Arc::clone(&earlier.listener));
+        }
+        let own =
+            earlier.map(|earlier| (earlier.flow.input.address, earlier.flow.input.source_port));
+        let is_others = |key: &(_, _)| Some(*key) != own && self.inputs.contains(key);
+        let overlaps = match input.source_port {
+            Some(_) => is_others(&(address, None)) || is_others(&(address, input.source_port)),
+            None => self
+                .inputs
+                .range((address, None)..=(address, Some(u16::MAX)))
+                .any(is_others),
+        };
+        if overlaps {
+            return Err(Refusal::new(
+                RefusalCode::AddressInUse,
+                format!("another flow receives on {address}"),
+            ));
+        }
+        let is_in_use = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
+        match while_busy_until(self.ports_released_by, || open_listener(input), is_in_use) {
+            Ok(socket) => Ok(Arc::new(socket)),
+            Err(error) if is_in_use(&error) => Err(Refusal::new(
+                RefusalCode::AddressInUse,
+                format!("another socket is bound to {address}"),
+            )),
+            Err(error) => Err(host_refusal(
+                &format!("cannot receive on {address}"),
+                &error,
+            )),
+        }
+    }
+}
+
+fn same_match(a: &Input, b: &Input) -> bool {
+    (a.address, a.source_port) == (b.address, b.source_port)
+}
+
+fn host_refusal(what: &str, error: &io::Error) -> Refusal {
+    let advice = match error.raw_os_error() {
+        Some(libc::EMFILE) => "; each flow needs a descriptor, so raise the limit (ulimit -n)",
+        Some(libc::EADDRNOTAVAIL) => "; the address must be one of this host's",
+        Some(libc::ENODEV) => "; a group needs a route, or the name of an interface that exists",
+        Some(libc::EACCES) => "; ports below 1024 need CAP_NET_BIND_SERVICE",
+        _ => "",
+    };
+    Refusal::new(RefusalCode::Host, format!("{what}: {error}{advice}"))
+}

@@ -1,0 +1,106 @@
+//! Changes to a worker's flows, made between batches.
+
+use std::sync::Arc;
+
+use mbms_api::Flow;
+
+use super::flow::FlowState;
+use super::{Pipeline, Route};
+use crate::clock::Now;
+use crate::io::{BATCH, Io};
+use crate::tally::{DropReason, Tally};
+
+impl<I: Io> Pipeline<I> {
+    /// Adds a validated flow, or changes the one in `slot`.
+    pub(crate) fn put(
+        &mut self,
+        slot: u32,
+        flow: &Flow,
+        tally: Arc<Tally>,
+        route: Route,
+        now: Now,
+    ) {
+        let keeps_sequence = self
+            .table
+            .get(slot)
+            .is_some_and(|earlier| earlier.sync == flow.sync);
+        if !keeps_sequence {
+            self.end_sync(slot, now);
+        }
+        let state = FlowState::new(flow, tally, self.table.remove(slot), &self.rohc, now);
+        if let Some(sequencer) = state.sequencer.as_ref().filter(|_| !keeps_sequence) {
+            self.sweep.add(slot, sequencer.grid(), now);
+        }
+        self.table.insert(slot, state);
+        self.set_route(slot, route, now);
+    }
+
+    pub(crate) fn set_route(&mut self, slot: u32, route: Route, now: Now) {
+        let Some(flow) = self.table.get_mut(slot) else {
+            return;
+        };
+        let was_blocked = matches!(std::mem::replace(&mut flow.route, route), Route::Blocked);
+        if !was_blocked || matches!(flow.route, Route::Blocked) {
+            return;
+        }
+        // What was sent just before the route was seen to fail may have been lost.
+        flow.channel
+            .iter_mut()
+            .for_each(|channel| channel.compressor.force_full_headers());
+        let mut waited = self.waiting.take(slot, &mut self.table).into_iter();
+        while waited.len() > 0 {
+            self.batch.extend(waited.by_ref().take(BATCH));
+            self.forward::<false>(now);
+            self.flush();
+        }
+    }
+
+    pub(crate) fn remove(&mut self, slot: u32, now: Now) {
+        self.end_sync(slot, now);
+        self.flush();
+        let waited = self.waiting.take(slot, &mut self.table);
+        let flow = self.table.remove(slot);
+        for packet in waited {
+            flow.iter()
+                .for_each(|flow| flow.tally.count_drop(DropReason::NoNextHop));
+            self.egress.pool.give(packet.frame);
+        }
+    }
+
+    /// Closes every open sequence for good. `let_drain` is called while a link is busy, and says
+    /// whether to go on waiting.
+    pub(crate) fn close_all(&mut self, now: Now, mut let_drain: impl FnMut() -> bool) {
+        for slot in 0..self.table.slots() {
+            while self
+                .table
+                .get(slot)
+                .is_some_and(|flow| self.egress.is_busy(flow))
+                && let_drain()
+            {
+                self.flush();
+            }
+            self.send_last_closing(slot, now);
+            if (slot as usize).is_multiple_of(BATCH) {
+                self.flush();
+            }
+        }
+        self.flush();
+        while self.egress.io.is_sending() && let_drain() {
+            self.flush();
+        }
+    }
+
+    fn end_sync(&mut self, slot: u32, now: Now) {
+        if self.table.get(slot).is_some() {
+            self.send_last_closing(slot, now);
+            self.sweep.remove(slot);
+        }
+    }
+
+    fn send_last_closing(&mut self, slot: u32, now: Now) {
+        if let Some(flow) = self.table.get_mut(slot) {
+            self.egress.close_ended(flow, slot, now);
+            self.egress.send_closing(flow, slot);
+        }
+    }
+}

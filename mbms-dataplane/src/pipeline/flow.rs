@@ -1,0 +1,118 @@
+//! A flow as its worker holds it.
+
+use std::sync::Arc;
+
+use mbms_api::{Flow, Input, SyncSettings};
+use mbms_rohc::CompressorConfig;
+use mbms_wire::Simd;
+use mbms_wire::xdp::{FlowKey, Prefix};
+
+use super::channel::Channel;
+use super::egress::Route;
+use super::policer::Policer;
+use super::sequencer::Sequencer;
+use crate::clock::Now;
+use crate::tally::Tally;
+
+/// The longest user packet, with room for what ROHC upstream may add to 1500 octets.
+const MAX_USER_PACKET: u16 = 1536;
+/// The longest payload of a flow that neither compresses nor adds SYNC, and so may carry both.
+const MAX_SYNC_PDU: u16 = 1600;
+/// The policer lets two MSPs' worth through at once, since packets may arrive bunched by MSP and
+/// late. Shorter MSPs, and flows without SYNC, count as this one.
+const LEAST_BURST_MSP_MS: u32 = 80;
+
+pub(crate) fn flow_key(input: &Input) -> FlowKey {
+    FlowKey {
+        address: input.address.ip().into(),
+        port: input.address.port().into(),
+        source_port: input.source_port.unwrap_or(0).into(),
+    }
+}
+
+pub(crate) fn allowed_senders(input: &Input) -> impl Iterator<Item = Prefix> {
+    input
+        .senders
+        .iter()
+        .map(|net| Prefix::new(net.addr(), net.prefix_len()))
+}
+
+/// In the order in which a packet needs the fields, with those last that it seldom needs.
+#[repr(C, align(64))]
+pub(super) struct FlowState {
+    pub(super) key: FlowKey,
+    pub(super) tally: Arc<Tally>,
+    /// The next slot in the same bucket of the table.
+    pub(super) next: u32,
+    pub(super) max_payload: u16,
+    /// How many of its packets wait for the next hop.
+    pub(super) waiting: u16,
+    /// 0, which is no valid TEID, stands for no GTP-U.
+    pub(super) teid: u32,
+    pub(super) policer: Option<Policer>,
+    pub(super) route: Route,
+    pub(super) sequencer: Option<Sequencer>,
+    pub(super) channel: Option<Channel>,
+    pub(super) senders: Box<[Prefix]>,
+    pub(super) sync: Option<SyncSettings>,
+}
+
+impl FlowState {
+    /// Takes over all state of `earlier` that the change leaves valid. `flow` has been validated.
+    pub(super) fn new(
+        flow: &Flow,
+        tally: Arc<Tally>,
+        earlier: Option<Self>,
+        rohc: &CompressorConfig,
+        now: Now,
+    ) -> Self {
+        let (route, waiting, policer, sequencer, channel) = match earlier {
+            // The compressor counts MSPs with the sequencer, so the two restart together.
+            Some(old) if old.sync == flow.sync => (
+                old.route,
+                old.waiting,
+                old.policer,
+                old.sequencer,
+                old.channel,
+            ),
+            Some(old) => (old.route, old.waiting, old.policer, None, None),
+            None => (Route::Blocked, 0, None, None, None),
+        };
+        let msp_ms = flow.sync.as_ref().map(|sync| sync.msp_ms);
+        let burst_ms = 2 * msp_ms.unwrap_or(0).max(LEAST_BURST_MSP_MS);
+        let takes_user_packets = flow.rohc.is_some() || flow.sync.is_some();
+        Self {
+            key: flow_key(&flow.input),
+            tally,
+            next: 0,
+            max_payload: if takes_user_packets {
+                MAX_USER_PACKET
+            } else {
+                MAX_SYNC_PDU
+            },
+            waiting,
+            teid: flow.teid.unwrap_or(0),
+            policer: flow.max_bit_rate.map(|rate| {
+                Policer::new(rate, burst_ms, MAX_SYNC_PDU.into()).continuing(policer.as_ref())
+            }),
+            route,
+            sequencer: sequencer.or_else(|| Some(Sequencer::new(flow.sync.as_ref()?, now))),
+            channel: flow
+                .rohc
+                .as_ref()
+                .map(|settings| Channel::new(settings, msp_ms, rohc, channel)),
+            senders: allowed_senders(&flow.input).collect(),
+            sync: flow.sync.clone(),
+        }
+    }
+
+    /// Starts to load what a packet needs of the flow at `address`, without touching it.
+    #[inline]
+    pub(super) fn prefetch(address: *const Option<Self>) {
+        const CACHE_LINE: usize = 64;
+        const HOT_LEN: usize = std::mem::offset_of!(FlowState, channel) + 2 * CACHE_LINE;
+        for offset in (0..HOT_LEN).step_by(CACHE_LINE) {
+            Simd::prefetch(address.wrapping_byte_add(offset));
+        }
+    }
+}
