@@ -80,19 +80,25 @@ impl Process {
     /// Waits until it has written a line with `text` in it, to either stream, and returns the
     /// first such line. Fails with its output if it ends first.
     pub fn wait_for_line(&mut self, text: &str) -> anyhow::Result<String> {
+        self.wait_for_line_while(text, || Ok(()))
+    }
+
+    /// The same, but fails as soon as `go_on` does.
+    pub(crate) fn wait_for_line_while(
+        &mut self,
+        text: &str,
+        go_on: impl Fn() -> anyhow::Result<()>,
+    ) -> anyhow::Result<String> {
         let found = wait_until(&format!("{} to say {text:?}", self.name), || {
             let ended = self.has_ended_and_is_read();
             let output = self.stderr() + &self.stdout();
             match output.lines().find(|line| line.contains(text)) {
-                Some(line) => Some(Some(line.to_owned())),
-                None => ended.then_some(None),
+                Some(line) => Some(Ok(line.to_owned())),
+                None if ended => Some(Err(self.early_end())),
+                None => go_on().err().map(Err),
             }
         });
-        match found {
-            Ok(Some(line)) => Ok(line),
-            Ok(None) => Err(self.early_end()),
-            Err(error) => anyhow::bail!("{error}; it said:\n{}", self.stderr().trim_end()),
-        }
+        found.map_err(|error| anyhow::anyhow!("{error}; it said:\n{}", self.stderr().trim_end()))?
     }
 
     /// Fails, with its last words, if it has ended.

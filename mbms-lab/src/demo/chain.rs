@@ -5,6 +5,7 @@ use std::fs::File;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -31,6 +32,7 @@ pub(super) struct Chain<'a> {
     program: &'a Path,
     network: &'a Network,
     keep: Option<&'a Path>,
+    stop: &'a AtomicBool,
     /// In the order of their start. Declared before `folder`, so that they end before it goes.
     processes: Vec<(String, Process)>,
     folder: TempDir,
@@ -42,6 +44,7 @@ impl<'a> Chain<'a> {
         program: &'a Path,
         network: &'a Network,
         keep: Option<&'a Path>,
+        stop: &'a AtomicBool,
     ) -> Result<Self> {
         let place = Some(std::env::temp_dir()).filter(|it| it.as_os_str().len() <= LONGEST_FOLDER);
         let folder = tempfile::tempdir_in(place.unwrap_or_else(|| "/tmp".into()));
@@ -50,6 +53,7 @@ impl<'a> Chain<'a> {
             program,
             network,
             keep,
+            stop,
             processes: Vec::new(),
             folder: folder.context("cannot make a temporary folder")?,
             runtime: runtime.enable_all().build()?,
@@ -57,14 +61,12 @@ impl<'a> Chain<'a> {
     }
 
     /// Starts the gateway and the BM-SC, and returns where that answers MB2-C.
-    pub(super) fn start(&mut self, io: Io, go_on: impl Fn() -> Result<()>) -> Result<SocketAddr> {
+    pub(super) fn start(&mut self, io: Io) -> Result<SocketAddr> {
         let network = self.network;
         let text = config::gateway(network, io);
         let gateway = self.start_node(GATEWAY, &network.sgimb.to.host, "gateway", &text)?;
-        go_on()?;
         let text = config::bmsc(network, io, gateway);
-        let bmsc = self.start_node(BMSC, &network.mb2.to.host, "control", &text)?;
-        go_on().map(|()| bmsc)
+        self.start_node(BMSC, &network.mb2.to.host, "control", &text)
     }
 
     /// Starts a data plane and its control process, and returns where that listens.
@@ -112,7 +114,7 @@ impl<'a> Chain<'a> {
 
     fn launch(&mut self, name: String, host: &Host, command: Command) -> Result<String> {
         let mut process = host.spawn(&name, command)?;
-        let ready = process.wait_for_line(": ready");
+        let ready = process.wait_for_line_while(" ready", || go_on(self.stop));
         self.processes.push((name, process));
         ready
     }
@@ -149,19 +151,17 @@ impl<'a> Chain<'a> {
         Ok(groups.collect())
     }
 
+    /// Fails if a process has ended, or the demo is to.
     pub(super) fn ensure_running(&mut self) -> Result<()> {
+        go_on(self.stop)?;
         (self.processes.iter_mut()).try_for_each(|(_, process)| process.ensure_running())
     }
 
     /// Waits for the last packets, ends the receiver, and returns its packets and its report.
-    pub(super) fn collect(
-        &mut self,
-        sent: &[Sent],
-        go_on: impl Fn() -> Result<()>,
-    ) -> Result<(Vec<Restored>, String)> {
+    pub(super) fn collect(&mut self, sent: &[Sent]) -> Result<(Vec<Restored>, String)> {
         let (mut count, mut last_news) = (0, Instant::now());
         while count < sent.len() && last_news.elapsed() < SILENCE {
-            go_on().and_then(|()| self.ensure_running())?;
+            self.ensure_running()?;
             std::thread::sleep(Duration::from_millis(100));
             // The file may not have its header yet.
             let now = self.restored().map_or(0, |packets| packets.len());
@@ -191,6 +191,11 @@ impl<'a> Chain<'a> {
     pub(super) fn stop(&mut self) -> Result<()> {
         (self.processes.iter_mut().rev()).try_for_each(|(name, process)| terminate(name, process))
     }
+}
+
+fn go_on(stop: &AtomicBool) -> Result<()> {
+    ensure!(!stop.load(Ordering::Relaxed), "interrupted");
+    Ok(())
 }
 
 fn terminate(name: &str, process: &mut Process) -> Result<()> {

@@ -29,8 +29,6 @@ addresses = {senders}
 [control.sgmb]
 host = "{GATEWAY}"
 connect = "{gateway}"
-
-[control.output]
 source = "{source}"
 "#,
         dataplane = dataplane(io, mb2, sgimb),

@@ -13,7 +13,7 @@ mod server;
 mod summary;
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -70,10 +70,6 @@ pub fn run(
     stop: &AtomicBool,
     mut tell: impl FnMut(Progress<'_>),
 ) -> Result<Summary> {
-    let go_on = || match stop.load(Ordering::Relaxed) {
-        true => Err(anyhow::anyhow!("interrupted")),
-        false => Ok(()),
-    };
     let (network, io, words) = Network::build(options.io)?;
     tell(Progress::Step(&words));
     let keep = options.keep.as_deref();
@@ -81,8 +77,8 @@ pub fn run(
         .map(|folder| Keeper::new(folder, &network))
         .transpose()?;
 
-    let mut chain = Chain::new(&options.program, &network, keep)?;
-    let bmsc = chain.start(io, go_on)?;
+    let mut chain = Chain::new(&options.program, &network, keep, stop)?;
+    let bmsc = chain.start(io)?;
     let status = chain.status()?;
     tell(Progress::Step(&format!(
         "Started the BM-SC and the gateway, each with a data plane on {}",
@@ -103,9 +99,9 @@ pub fn run(
 
     let sent = server.play(options.duration, |elapsed, packets| {
         tell(Progress::Played { elapsed, packets });
-        go_on().and_then(|()| chain.ensure_running())
+        chain.ensure_running()
     })?;
-    let (restored, report) = chain.collect(&sent, go_on)?;
+    let (restored, report) = chain.collect(&sent)?;
     let dropped = chain.dropped()?;
     server
         .tear_down()
