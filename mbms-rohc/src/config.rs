@@ -72,7 +72,8 @@ pub struct DecompressorConfig {
     /// Report all packets in their order of arrival, as a capture needs. By default only each
     /// context's packets keep their order, so that one stream's doubt does not delay another.
     pub in_order: bool,
-    /// How long a packet may wait for confirmation; by default 1 s.
+    /// How long a packet may wait for confirmation; by default 1 s. One whose CRC and arrival
+    /// time point to different readings may wait four times as long.
     pub max_hold: Duration,
     /// The compressor's window: after a loss of this many packets in a row, what follows is held
     /// until it is confirmed. 1 to 14, by default 4.

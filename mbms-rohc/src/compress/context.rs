@@ -117,7 +117,7 @@ impl Context {
         control.checksum_used = fields.checksum != 0;
         if !self.window.is_empty() {
             if self.profile.is_rtp() {
-                trends.observe_stride(&mut control.stride, &self.last, fields);
+                trends.observe_stride(version, &mut control.stride, &self.last, fields);
             }
             if !self.stream.flow.ipv6 {
                 trends.observe_ip_id(version, &mut control.ip_id, &self.last, fields);
@@ -137,7 +137,7 @@ impl Context {
             }
             PacketType::Ir
         } else {
-            let needs = self.window.needs(fields, &control, changed, self.last.sn);
+            let needs = self.window.needs(&header, changed, self.last.sn);
             match version {
                 Version::V1 => v1::encode::compressed(&header, &needs, out),
                 Version::V2 => v2::encode::compressed(&header, &needs, out),
@@ -190,6 +190,7 @@ impl Context {
         let in_step = plan.changed == 0
             && (fields.sn, fields.timestamp) == (foretold.sn, foretold.timestamp)
             && fields.timestamp >= control.stride
+            && fields.sn != 0
             && (fields.ip_id == foretold.ip_id || control.ip_id == IpId::Random);
         self.in_step = if in_step {
             self.in_step.saturating_add(1)

@@ -135,7 +135,8 @@ impl Steady {
             && usize::from(be16(header, UDP_LEN)) + 20 == len
             && ipv4_checksum_is_canonical(header)
             && (self.sends & SENDS_CHECKSUM == 0 || array(header, UDP_CHECKSUM) != [0; 2])
-            // A timestamp that has just wrapped has a new offset.
+            // Neither counter has just wrapped.
+&& array(header, SN) != [0; 2]
             && be32(header, TIMESTAMP) >= self.stride
     }
 

@@ -76,7 +76,13 @@ impl Trends {
         self.ip_id.observed && self.ip_id.streak == 0
     }
 
-    pub(super) fn observe_stride(&mut self, stride: &mut u32, last: &Fields, now: &Fields) {
+    pub(super) fn observe_stride(
+        &mut self,
+        version: Version,
+        stride: &mut u32,
+        last: &Fields,
+        now: &Fields,
+    ) {
         let step = now.timestamp.wrapping_sub(last.timestamp);
         if now.sn != last.sn.wrapping_add(1) || step > MAX_STRIDE {
             return;
@@ -86,7 +92,8 @@ impl Trends {
         } else {
             0
         };
-        if self.still >= STRIDE_PATIENCE {
+        // RFC 4815 4.4.1 allows a stride of zero, but librohc takes it for an absent one.
+        if self.still >= STRIDE_PATIENCE && version == Version::V2 {
             *stride = 0;
         } else if step != 0 {
             let patience = match *stride {

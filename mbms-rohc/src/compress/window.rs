@@ -1,12 +1,13 @@
 //! The recent headers, any of which a decompressor may hold as its reference (RFC 3095 4.5.2).
 
 use crate::{
+    Profile,
     config::MAX_WINDOW,
     control::Control,
     header::Fields,
     lsb::Span,
     octets::has,
-    outgoing::{Needs, change},
+    outgoing::{Needs, Outgoing, change},
 };
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -62,13 +63,8 @@ impl Window {
     }
 
     /// What a header must carry, given what it changes and the sequence number before it.
-    pub(super) fn needs(
-        &self,
-        fields: &Fields,
-        control: &Control,
-        changed: u8,
-        last_sn: u16,
-    ) -> Needs {
+    pub(super) fn needs(&self, header: &Outgoing<'_>, changed: u8, last_sn: u16) -> Needs {
+        let (fields, control) = (header.fields(), &header.control);
         let earlier = self.changes as u64 | (self.changes >> 64) as u64;
         let changes = earlier
             .to_le_bytes()
@@ -100,6 +96,9 @@ impl Window {
             let unwrapped = (ticks >= 0) == (fields.timestamp >= reference.timestamp);
             needs.inferred &=
                 unwrapped & (i64::from(ticks) == i64::from(steps) * i64::from(control.stride));
+            // RFC 4815 4.2 infers across a wrap of the sequence number too, but librohc cannot.
+            needs.inferred &=
+                (header.profile != Profile::Rtp) | ((steps >= 0) == (fields.sn >= reference.sn));
             scalable &= unwrapped & (ticks % stride == 0);
         }
         if !scalable {

@@ -72,9 +72,24 @@ impl Clock {
             && elapsed.saturating_add(self.jitter()) >= 16 * self.interval
     }
 
+    /// Whether the pace has been measured at all.
+    pub(super) fn is_mature(&self) -> bool {
+        self.steps >= 32
+    }
+
+    /// Whether arrivals have been regular enough to speak against a CRC.
+    pub(super) fn is_steady(&self) -> bool {
+        self.is_usable() && self.jitter() <= 20 * self.interval.min(FRAME)
+    }
+
+    /// Whether arrival times tell anything at all.
+    pub(super) fn is_usable(&self) -> bool {
+        self.interval >= 1000 && self.jitter() <= MAX_JITTER * self.interval
+    }
+
     /// How many steps a wait may stand for; nothing if arrival times tell nothing.
     pub(super) fn steps_in(&self, elapsed: u64) -> Option<RangeInclusive<i32>> {
-        if self.interval < 1000 || self.jitter() > MAX_JITTER * self.interval {
+        if !self.is_usable() {
             return None;
         }
         let elapsed = u128::from(elapsed);

@@ -26,6 +26,9 @@ const MAX_FAILURES: u32 = 3;
 /// The most packets that one context holds.
 const MAX_HELD: usize = 64;
 
+/// How many times `max_hold` a contested reading may wait.
+const CONTESTED_HOLDS: u64 = 4;
+
 /// A step larger than this is a jump, and says nothing about the pace.
 const MAX_SAMPLE_STEPS: i32 = 64;
 
@@ -54,6 +57,8 @@ pub(super) struct Context<T> {
     /// A bit for each recent attempt, set if it failed; the latest lowest.
     failures: u8,
     window: u8,
+    /// The oldest held packets have outstayed one hold.
+    overdue: bool,
     held: Vec<Held>,
     tickets: Vec<Ticket<T>>,
 }
@@ -67,14 +72,34 @@ impl<T> Context<T> {
             health: Health::Lost,
             failures: 0,
             window,
+            overdue: false,
             held: Vec::new(),
             tickets: Vec::new(),
         }
     }
 
-    /// When the oldest held packet arrived.
-    pub(super) fn holds_since(&self) -> Option<u64> {
-        self.held.first().map(|held| held.arrived)
+    /// When the oldest held packet must be settled.
+    pub(super) fn deadline(&self, max_hold: u64) -> Option<u64> {
+        let hold = max_hold.saturating_mul(if self.overdue { CONTESTED_HOLDS } else { 1 });
+        self.held
+            .first()
+            .map(|held| held.arrived.saturating_add(hold))
+    }
+
+    /// Settles the oldest held packets, or unless this is their `last_chance`, extends their hold.
+    pub(super) fn expire(
+        &mut self,
+        last_chance: bool,
+        out: &mut Outlet<T>,
+        report: &mut impl Report<T>,
+    ) {
+        let deadline = if last_chance || self.overdue {
+            Deadline::Final
+        } else {
+            Deadline::Expired
+        };
+        self.overdue = !self.settle(deadline, out, report);
+        while self.settle(Deadline::Open, out, report) {}
     }
 
     /// The fast path: a UO-0 or pt_0_crc3 that gives no cause for doubt.
@@ -190,7 +215,7 @@ impl<T> Context<T> {
             let deadline = if absolute.is_complete {
                 Deadline::Replaced(next)
             } else {
-                Deadline::Expired
+                Deadline::Final
             };
             while self.settle(deadline, out, report) {}
             // The held packets may have changed what this one does not carry.
@@ -257,8 +282,7 @@ impl<T> Context<T> {
             true
         } else {
             // Without a usable clock, a short loss cannot be told from one 16 packets longer.
-            progress.sn != 1
-                && (!progress.is_within(self.window) || self.clock.steps_in(0).is_none())
+            progress.sn != 1 && (!progress.is_within(self.window) || !self.clock.is_usable())
         }
     }
 
@@ -335,13 +359,13 @@ impl<T> Context<T> {
         self.held.push(held);
         self.tickets.push(ticket);
         if self.held.len() >= MAX_HELD {
-            self.settle(Deadline::Expired, out, report);
+            self.settle(Deadline::Final, out, report);
         }
         while self.settle(Deadline::Open, out, report) {}
     }
 
     /// Delivers or drops the oldest held packets, if a verdict can be reached.
-    pub(super) fn settle(
+    fn settle(
         &mut self,
         deadline: Deadline<'_>,
         out: &mut Outlet<T>,
@@ -368,6 +392,7 @@ impl<T> Context<T> {
             Verdict::Deliver(count, reference) => (count, Some(reference)),
             Verdict::Drop(count) => (count, None),
         };
+        self.overdue = false;
         for _ in 0..count {
             let (held, ticket) = (self.held.remove(0), self.tickets.remove(0));
             let (frame, elapsed) = (held.frame(), held.arrived.saturating_sub(self.arrived));

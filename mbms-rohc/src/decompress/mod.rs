@@ -15,11 +15,9 @@ pub use outlet::Restored;
 use self::{
     context::Context,
     outlet::{Outlet, Report, Ticket},
-    verdict::Deadline,
 };
 use crate::{
-    ConfigError, DecompressError, DecompressorConfig,
-    config::nanos,
+    ConfigError, DecompressError, DecompressorConfig, config,
     framing::{Frame, IR, IR_STATIC, uses_large_cids},
 };
 
@@ -37,9 +35,10 @@ pub struct Decompressor<T = ()> {
     /// By CID, up to the highest that an IR has named.
     contexts: Vec<Option<Box<Context<T>>>>,
     outlet: Outlet<T>,
-    /// The CIDs that hold packets, and when the oldest of those must be settled.
+    /// The CIDs that hold packets.
     holding: Vec<u16>,
-    deadline: Option<u64>,
+    /// When the first of those must be settled, and which it is.
+    deadline: Option<(u64, u16)>,
 }
 
 impl<T> Decompressor<T> {
@@ -115,9 +114,10 @@ impl<T> Decompressor<T> {
                 .outlet
                 .refuse(ticket, DecompressError::NoContext, report);
         };
-        let before = context.holds_since();
+        let max_hold = config::nanos(self.config.max_hold);
+        let before = context.deadline(max_hold);
         context.take(ticket, (frame, nanos), &mut self.outlet, report);
-        if context.holds_since() != before {
+        if context.deadline(max_hold) != before {
             if before.is_none() {
                 self.holding.push(frame.cid);
             }
@@ -126,16 +126,23 @@ impl<T> Decompressor<T> {
     }
 
     fn renew_deadline(&mut self) {
-        let since = |cid: &u16| self.contexts[usize::from(*cid)].as_ref()?.holds_since();
-        self.holding.retain(|cid| since(cid).is_some());
-        let oldest = self.holding.iter().filter_map(since).min();
-        self.deadline = oldest.map(|oldest| oldest.saturating_add(nanos(self.config.max_hold)));
+        let max_hold = config::nanos(self.config.max_hold);
+        let deadline = |cid: &u16| {
+            Some((
+                self.contexts[usize::from(*cid)]
+                    .as_ref()?
+                    .deadline(max_hold)?,
+                *cid,
+            ))
+        };
+        self.holding.retain(|cid| deadline(cid).is_some());
+        self.deadline = self.holding.iter().filter_map(deadline).min();
     }
 
     /// When [`expire`](Self::expire) next has something to do. A live receiver should call it
     /// then, in case no packet comes: the last of a talk burst may be waiting.
     pub fn deadline(&self) -> Option<u64> {
-        self.deadline
+        self.deadline.map(|(nanos, _)| nanos)
     }
 
     /// Settles the packets that have been held for too long at `nanos`.
@@ -144,36 +151,21 @@ impl<T> Decompressor<T> {
         nanos: u64,
         mut report: impl FnMut(T, Result<Restored<'_>, DecompressError>),
     ) {
-        while self
-            .deadline
-            .is_some_and(|deadline| deadline <= nanos || self.held() > MAX_UNREPORTED)
-        {
-            self.settle_oldest(&mut report);
+        while let Some((deadline, cid)) = self.deadline {
+            let crowded = self.held() > MAX_UNREPORTED;
+            if deadline > nanos && !crowded {
+                return;
+            }
+            if let Some(context) = &mut self.contexts[usize::from(cid)] {
+                context.expire(crowded, &mut self.outlet, &mut report);
+            }
+            self.renew_deadline();
         }
     }
 
     /// Settles every held packet, as at the end of a capture. The contexts stay.
     pub fn flush(&mut self, report: impl FnMut(T, Result<Restored<'_>, DecompressError>)) {
         self.expire(u64::MAX, report);
-    }
-
-    #[cold]
-    fn settle_oldest(&mut self, report: &mut impl Report<T>) {
-        let since = |cid: &usize| {
-            self.contexts[*cid]
-                .as_ref()
-                .and_then(|context| context.holds_since())
-        };
-        let oldest = self
-            .holding
-            .iter()
-            .map(|cid| usize::from(*cid))
-            .min_by_key(since);
-        if let Some(context) = oldest.and_then(|cid| self.contexts[cid].as_mut()) {
-            context.settle(Deadline::Expired, &mut self.outlet, report);
-            while context.settle(Deadline::Open, &mut self.outlet, report) {}
-        }
-        self.renew_deadline();
     }
 
     /// How many packets have not been reported yet.

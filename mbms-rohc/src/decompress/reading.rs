@@ -9,7 +9,7 @@ use core::ops::RangeInclusive;
 use super::{
     clock::Clock,
     held::Held,
-    read::{self, Progress},
+    read::{self, Progress, Rebuilt},
 };
 use crate::{
     Profile,
@@ -41,6 +41,9 @@ pub(super) struct Reading {
     /// Whether those packets could be a stream that lost nothing: each follows the one before, or
     /// has a CRC-7.
     pub(super) is_seamless: bool,
+    /// Whether the sequence number jumps by a multiple of 16 inside the run, as it does when a
+    /// header with more bits corrects a wrong start.
+    pub(super) jumps: bool,
     /// The first packet's distance from the known header.
     pub(super) progress: Progress,
 }
@@ -92,8 +95,10 @@ impl Packets<'_> {
             passed: 0,
             evidence: 0,
             is_seamless: true,
+            jumps: false,
             progress: Progress { sn: 0, steps: 0 },
         };
+        let run = self.run();
         for held in self.held {
             let elapsed = held.arrived.saturating_sub(arrived);
             let Ok(rebuilt) = read::compressed(&mut state, &held.frame(), elapsed, &mut header)
@@ -107,22 +112,13 @@ impl Packets<'_> {
             if !rebuilt.matches {
                 break;
             }
-            let header = &header[..rebuilt.parts.header_len];
-            reading.evidence += match (rebuilt.width, reading.passed) {
-                (Width::Three, 0) => 3,
-                // A wrong header stays wrong in much the same bits, so further CRCs say less.
-                (Width::Three, _) => 2,
-                (Width::Seven, _) => 7,
-            };
-            // Only with RTP does the checksum cover the sequence number.
-            if state.control.checksum_used
-                && state.profile.is_rtp()
-                && udp_checksum_is_correct(&state.stream.flow, header, rebuilt.parts.payload)
-            {
-                reading.evidence += 16;
+            let step = state.fields.sn.wrapping_sub(reading.last.sn);
+            reading.is_seamless &= rebuilt.width == Width::Seven || step == 1;
+            reading.jumps |= (1..run).contains(&reading.passed) && step > 16;
+            // After a further loss, a packet says nothing of those before it.
+            if reading.passed < run || reading.is_seamless {
+                reading.evidence += evidence(&state, &rebuilt, &header, reading.passed == 0);
             }
-            reading.is_seamless &=
-                rebuilt.width == Width::Seven || state.fields.sn == reading.last.sn.wrapping_add(1);
             (reading.last, arrived) = (state.fields, held.arrived);
             reading.passed += 1;
         }
@@ -218,4 +214,23 @@ impl Packets<'_> {
         }
         survivors
     }
+}
+
+/// What a matching CRC is worth, in bits.
+fn evidence(state: &State, rebuilt: &Rebuilt<'_>, header: &[u8; MAX_LEN], is_first: bool) -> u32 {
+    let crc = match rebuilt.width {
+        Width::Seven => 7,
+        Width::Three if is_first => 3,
+        // A wrong header stays wrong in much the same bits, so further CRCs say less.
+        Width::Three => 2,
+    };
+    // Only with RTP does the checksum cover the sequence number.
+    let checksum = state.control.checksum_used
+        && state.profile.is_rtp()
+        && udp_checksum_is_correct(
+            &state.stream.flow,
+            &header[..rebuilt.parts.header_len],
+            rebuilt.parts.payload,
+        );
+    crc + 16 * u32::from(checksum)
 }

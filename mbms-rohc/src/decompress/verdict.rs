@@ -17,6 +17,10 @@ const SOME_EVIDENCE: u32 = 7;
 /// The evidence needed otherwise.
 const MUCH_EVIDENCE: u32 = 27;
 
+/// The evidence needed for a reading with a silence in the gap. Those are so many that one is
+/// apt to fit another talker's packets, so most are settled by the next full header.
+const MOST_EVIDENCE: u32 = 55;
+
 pub(super) enum Verdict {
     Wait,
     /// So many packets are to be decoded from this reference.
@@ -28,7 +32,9 @@ pub(super) enum Verdict {
 #[derive(Clone, Copy)]
 pub(super) enum Deadline<'a> {
     Open,
+    /// The hold is over, unless the packets' reading is contested.
     Expired,
+    Final,
     /// This full header has come, and replaces the context.
     Replaced(Known<'a>),
 }
@@ -60,7 +66,13 @@ impl Case<'_> {
                 Some(start) if start < run => return Verdict::Drop(start),
                 Some(_) => None,
             },
-            Deadline::Expired => None,
+            // Two gaps close together look like a stall before a stream's end, until the stream goes on.
+            Deadline::Expired
+                if has_rival && self.could_be_lossless(&plain) && !self.is_timely(&plain) =>
+            {
+                return Verdict::Wait;
+            }
+            Deadline::Expired | Deadline::Final => None,
             Deadline::Replaced(next) => Some(next),
         };
         match self.best_guess(plain, has_rival, next) {
@@ -98,7 +110,8 @@ impl Case<'_> {
             return Survivors::None;
         }
         // A rival that fails after a further gap may yet be right, but not against such a record.
-        let strong = self.passes_all(plain) && plain.evidence >= MUCH_EVIDENCE;
+        let strong =
+            self.could_be_lossless(plain) && !plain.jumps && plain.evidence >= MUCH_EVIDENCE;
         let needed = if strong {
             plain.passed
         } else {
@@ -107,16 +120,31 @@ impl Case<'_> {
         self.packets.forward(self.confirmed, plain, needed)
     }
 
+    fn could_be_lossless(&self, plain: &Reading) -> bool {
+        self.passes_all(plain) && plain.is_seamless && !self.after_failure
+    }
+
     /// The reference of the only reading left, if there is evidence enough for it.
     fn proven(&self, plain: &Reading, rivals: Survivors) -> Option<State> {
-        let reading = match (self.passes_run(plain), &rivals) {
-            (true, Survivors::None) => plain,
-            (false, Survivors::One(rival)) => rival,
+        let clock = self.packets.clock;
+        let (reading, is_plain) = match (self.passes_run(plain), &rivals) {
+            (true, Survivors::None) => (plain, true),
+            (false, Survivors::One(rival)) => (rival, false),
+            (true, Survivors::One(rival)) if plain.jumps && !rival.jumps && clock.is_steady() => {
+                return Some(rival.reference.clone());
+            }
             _ => return None,
         };
-        let no_room = reading.progress.sn == 1 || !self.packets.clock.is_long(self.wait());
-        let easy = no_room && self.is_timely(reading) && !self.after_failure;
-        let needed = if easy { SOME_EVIDENCE } else { MUCH_EVIDENCE };
+        let Progress { sn, steps } = reading.progress;
+        let no_room = (is_plain && sn == 1) || !clock.is_long(self.wait());
+        let needed =
+            if no_room && clock.is_mature() && self.is_timely(reading) && !self.after_failure {
+                SOME_EVIDENCE
+            } else if is_plain || steps == sn {
+                MUCH_EVIDENCE
+            } else {
+                MOST_EVIDENCE
+            };
         (reading.evidence >= needed).then(|| reading.reference.clone())
     }
 
@@ -153,52 +181,64 @@ impl Case<'_> {
         has_rival: bool,
         next: Option<Known<'_>>,
     ) -> Option<State> {
-        let is_last = self.last_run() == 0;
         let backward = match next {
-            Some(next) if is_last => self.packets.backward(next, self.window),
+            Some(next) if self.last_run() == 0 => self.packets.backward(next, self.window),
             _ => Survivors::None,
         };
-        let whole = self.passes_all(&plain);
-        let lossless = whole && plain.is_seamless && !self.after_failure;
-        if lossless
-            && !next.is_some_and(|next| self.shows_a_loss(&plain, has_rival, &backward, next))
-        {
+        let (clock, whole, timely) = (
+            self.packets.clock,
+            self.passes_all(&plain),
+            self.is_timely(&plain),
+        );
+        let continues = whole
+            && next.is_some_and(|next| {
+                next.state.stream == self.confirmed.state.stream
+                    && Progress::between(&plain.last, next.state).is_within(self.window)
+            });
+        let leads_elsewhere = !continues && !matches!(backward, Survivors::None);
+        let overturned =
+            next.is_some_and(|next| self.shows_a_loss(next, timely, has_rival, leads_elsewhere));
+        if self.could_be_lossless(&plain) && (continues || !overturned) {
+            return Some(plain.reference);
+        }
+        // The window vouches for a short loss, unless the clock says that it was longer.
+        let short = whole && plain.progress.is_within(self.window) && !self.after_failure;
+        if short && continues && (timely || !clock.is_usable()) {
             return Some(plain.reference);
         }
         if let Survivors::One(reading) = backward {
             return Some(reading.reference);
         }
-        let untimed = self.packets.clock.steps_in(0).is_none();
-        let credible = if self.is_timely(&plain) {
-            whole || !has_rival
+        let credible = if timely {
+            continues || !has_rival
         } else {
-            whole && untimed
+            let clock_is_weak = !clock.is_steady() || !clock.is_mature();
+            let excusable = (short && clock_is_weak) || !clock.is_long(self.wait());
+            whole && (!clock.is_usable() || (excusable && !has_rival))
         };
-        (credible && self.passes_run(&plain)).then_some(plain.reference)
+        (credible && !leads_elsewhere && self.passes_run(&plain)).then_some(plain.reference)
     }
 
-    /// Whether the next full header overturns a plain reading that would mean no loss. It does
-    /// only if the very same packets at the very same times are also what a loss would produce,
-    /// and the plain reading needs both a stall and a jump to explain them.
+    /// Whether a full header that does not continue the plain reading overturns it, though that
+    /// reading would mean no loss. It does only if a loss would produce these very packets at
+    /// these very times, while a lossless stream needs both a wait and a jump to do so.
     fn shows_a_loss(
         &self,
-        plain: &Reading,
-        has_rival: bool,
-        backward: &Survivors,
         next: Known<'_>,
+        timely: bool,
+        has_rival: bool,
+        leads_elsewhere: bool,
     ) -> bool {
-        let clock = self.packets.clock;
-        let leads_there = !matches!(backward, Survivors::None);
-        if self.is_timely(plain) || clock.steps_in(0).is_none() {
+        let (clock, confirmed) = (self.packets.clock, self.confirmed);
+        if !clock.is_steady() {
             return false;
         }
-        if next.state.stream != self.confirmed.state.stream {
+        if next.state.stream != confirmed.state.stream {
             // A talker's first packet has the marker, so nothing before it can be theirs.
-            return leads_there && !next.state.fields.marker;
+            return leads_elsewhere && !timely && !next.state.fields.marker;
         }
-        let steps = Progress::between(&self.confirmed.state.fields, next.state).steps;
-        (has_rival || leads_there)
-            && next.state.fields.sn != plain.last.sn.wrapping_add(1)
-            && clock.explains(steps, next.arrived.saturating_sub(self.confirmed.arrived))
+        let steps = Progress::between(&confirmed.state.fields, next.state).steps;
+        (leads_elsewhere || (has_rival && !timely))
+            && clock.explains(steps, next.arrived.saturating_sub(confirmed.arrived))
     }
 }

@@ -102,7 +102,7 @@ fn rtp_common(header: &Outgoing<'_>, needs: &Needs, crc: u8, control_crc: u8, ou
     let changed = |group| has(needs.changes, group);
     let lengths = || [7, 14, 21, 28].into_iter();
     let scaled = lengths().find(|&count| header.scaled_fits(needs, count));
-    let long_ip_id = !header.ip_id_fits(needs, 8);
+    let long_ip_id = needs_long_ip_id(header, needs);
     let indicators = flag(changed(change::IP), FLAGS1)
         | flag(changed(change::RTP | change::CSRC), FLAGS2)
         | flag(scaled.is_some(), TSC)
@@ -158,7 +158,7 @@ fn udp_common(header: &Outgoing<'_>, needs: &Needs, crc: u8, control_crc: u8, ou
     use udp_common::{DF, FLAGS, LONG_IP_ID, TOS, TTL};
 
     let changed = |group| has(needs.changes, group);
-    let long_ip_id = !header.ip_id_fits(needs, 8);
+    let long_ip_id = needs_long_ip_id(header, needs);
     let indicators = flag(changed(change::DF | change::IP_ID_BEHAVIOUR), FLAGS)
         | flag(changed(change::TTL), TTL)
         | flag(changed(change::TOS), TOS);
@@ -182,6 +182,11 @@ fn tos_and_ttl(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) {
     if has(needs.changes, change::TTL) {
         out.u8(header.fields().ttl);
     }
+}
+
+/// librohc reads the short form with p = 3, so it is sent only where that agrees with the RFC.
+fn needs_long_ip_id(header: &Outgoing<'_>, needs: &Needs) -> bool {
+    !(header.ip_id_fits(needs, 8) && needs.ip_id_offset.fits(8, 3))
 }
 
 /// `ip_id_sequential_variable`: the long form is the field itself, the short one its offset.
