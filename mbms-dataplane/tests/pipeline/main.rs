@@ -1,0 +1,9 @@
+//! The worker's pipeline on in-memory rings and a virtual clock. etherparse builds what goes in
+//! and reads what comes out.
+
+mod allocation;
+mod bad_input;
+mod changes;
+mod harness;
+mod protection;
+mod voice;
