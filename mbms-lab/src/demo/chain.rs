@@ -61,7 +61,7 @@ impl<'a> Chain<'a> {
     }
 
     /// Starts the gateway and the BM-SC, and returns where that answers MB2-C.
-    pub(super) fn start(&mut self, io: Io) -> Result<SocketAddr> {
+    pub(super) fn start(&mut self, io: Option<Io>) -> Result<SocketAddr> {
         let network = self.network;
         let text = config::gateway(network, io);
         let gateway = self.start_node(GATEWAY, &network.sgimb.to.host, "gateway", &text)?;

@@ -10,7 +10,7 @@ pub(super) const SERVER: &str = "as.example.org";
 const BMSC: &str = "bmsc.example.org";
 const GATEWAY: &str = "gw.example.org";
 
-pub(super) fn bmsc(network: &Network, io: Io, gateway: SocketAddr) -> String {
+pub(super) fn bmsc(network: &Network, io: Option<Io>, gateway: SocketAddr) -> String {
     let Network { mb2, sgimb, .. } = network;
     format!(
         r#"{dataplane}
@@ -39,7 +39,7 @@ source = "{source}"
     )
 }
 
-pub(super) fn gateway(network: &Network, io: Io) -> String {
+pub(super) fn gateway(network: &Network, io: Option<Io>) -> String {
     let Network { sgimb, m1, .. } = network;
     format!(
         r#"{dataplane}
@@ -73,11 +73,12 @@ interface = "{interface}"
     )
 }
 
-fn dataplane(io: Io, input: &Hop, output: &Hop) -> String {
+fn dataplane(io: Option<Io>, input: &Hop, output: &Hop) -> String {
     let interfaces = [input.to.interface, output.from.interface];
     match io {
-        Io::Xdp => format!("[dataplane]\nio = \"xdp\"\nxdp.interfaces = {interfaces:?}\n"),
-        Io::Socket => "[dataplane]\nio = \"socket\"\n".into(),
+        None => format!("[dataplane]\nxdp.interfaces = {interfaces:?}\n"),
+        Some(Io::Xdp) => format!("[dataplane]\nio = \"xdp\"\nxdp.interfaces = {interfaces:?}\n"),
+        Some(Io::Socket) => "[dataplane]\nio = \"socket\"\n".into(),
     }
 }
 

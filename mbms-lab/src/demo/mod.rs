@@ -41,7 +41,7 @@ pub enum Io {
 pub struct Options {
     /// The `mbms` binary.
     pub program: PathBuf,
-    /// By default XDP for root, else sockets.
+    /// By default XDP where we have the rights, else sockets.
     pub io: Option<Io>,
     /// How long the voice plays.
     pub duration: Duration,

@@ -60,7 +60,7 @@ pub(super) struct Network {
 
 impl Network {
     /// The best network that we have the rights for, its back end, and a sentence about it.
-    pub(super) fn build(io: Option<Io>) -> Result<(Self, Io, String)> {
+    pub(super) fn build(io: Option<Io>) -> Result<(Self, Option<Io>, String)> {
         let in_namespaces = match nix::unistd::geteuid().is_root() {
             true => Self::in_namespaces(),
             false => Err(anyhow::anyhow!("not root")),
@@ -68,14 +68,14 @@ impl Network {
         match in_namespaces {
             Ok(network) => {
                 let words = "Made network namespaces of our own, joined by veth".into();
-                Ok((network, io.unwrap_or(Io::Xdp), words))
+                Ok((network, io, words))
             }
             Err(reason) if io == Some(Io::Xdp) => {
                 Err(reason.context("XDP needs network namespaces of our own, and so root"))
             }
             Err(reason) => {
                 let words = format!("Using loopback sockets, without XDP ({reason:#})");
-                Ok((Self::on_loopback()?, Io::Socket, words))
+                Ok((Self::on_loopback()?, Some(Io::Socket), words))
             }
         }
     }

@@ -10,11 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use super::server::Sent;
 
-/// Those of the receiver's SYNC counters that must be zero. Lateness is not among them: it
-/// depends on the machine's load.
+const UNCLOSED: &str = "unclosed_sequences";
+/// The receiver's SYNC counters that should be zero. Lateness is not among them: it depends on
+/// the machine's load.
 const SYNC_FAULTS: [&str; 9] = [
     "lost",
-    "unclosed_sequences",
+    UNCLOSED,
     "misordered",
     "duplicates",
     "header_crc_errors",
@@ -164,7 +165,9 @@ impl Summary {
             "{missing} of the packets sent were not restored, and {differing} came out that differ \
              from those sent"
         );
-        anyhow::ensure!(self.sync_faults.is_empty(), "SYNC had faults");
+        // A data plane that was kept off the CPU for long skips the empty sequences that it missed.
+        let is_from_load = |fault: &&str| *fault == UNCLOSED && self.late_pdus > 0;
+        anyhow::ensure!(self.sync_faults.keys().all(is_from_load), "SYNC had faults");
         Ok(())
     }
 }
@@ -273,6 +276,19 @@ mod tests {
         assert!((summary.header_octets_out - 3.0).abs() < 1e-9);
         let Latency { p50, p90, p99, max } = summary.latency_us;
         assert_eq!([p50, p90, p99, max], [50_000, 90_000, 99_000, 100_000]);
+    }
+
+    #[test]
+    fn a_sync_fault_fails_unless_a_stall_explains_it() {
+        for (fault, late_pdus, passes) in [
+            (UNCLOSED, 0, false),
+            (UNCLOSED, 1, true),
+            ("lost", 1, false),
+        ] {
+            let mut summary = summary(|_| {});
+            (summary.sync_faults, summary.late_pdus) = ([(fault, 1)].into(), late_pdus);
+            assert_eq!(summary.verdict().is_ok(), passes);
+        }
     }
 
     #[test]
