@@ -17,7 +17,6 @@ pub(crate) struct File {
 }
 
 /// Opens no other file, since a process may lack the right to read another's key.
-#[allow(dead_code)]
 pub(crate) fn load(path: &Path) -> anyhow::Result<File> {
     load_with(path, |_| Ok(()))
 }

@@ -31,11 +31,19 @@ pub(crate) fn reword(message: &str) -> (Option<&str>, String) {
 
 fn nearest<'a>(given: &str, known: &[&'a str]) -> Option<&'a str> {
     let given = given.to_lowercase();
-    let rated = known
-        .iter()
-        .map(|name| (strsim::jaro_winkler(&given, name), *name));
+    let rated = known.iter().map(|name| (likeness(&given, name), *name));
     rated
         .filter(|(likeness, _)| *likeness >= MIN_LIKENESS)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, name)| name)
+}
+
+/// Jaro-Winkler misses swapped letters in a short word, so one slip always counts as alike.
+fn likeness(given: &str, name: &str) -> f64 {
+    let floor = if strsim::osa_distance(given, name) == 1 {
+        MIN_LIKENESS
+    } else {
+        0.0
+    };
+    strsim::jaro_winkler(given, name).max(floor)
 }

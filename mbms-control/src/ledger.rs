@@ -64,7 +64,7 @@ impl<R: Carried> Ledger<R> {
         let mut store: Box<dyn Store> = Box::new(Sqlite::open(state_dir, R::ROLE)?);
         let mut state = State::from_records(store.load()?)?;
         let mut attempt = Attempt::new(now());
-        state.initialise(attempt.now);
+        std::thread::sleep(state.initialise(attempt.now));
         prepare(&mut state, &mut attempt);
         store.commit(&state.changes()?)?;
         state.keep();

@@ -24,6 +24,8 @@ pub(crate) struct Plane {
     programmed: Option<Instance>,
     held: BTreeMap<Name, Flow>,
     retry_at: Option<Instant>,
+    /// The run that failed to take the table, and when.
+    failed: Option<(Instance, Instant)>,
 }
 
 impl Plane {
@@ -38,6 +40,7 @@ impl Plane {
             programmed: None,
             held: BTreeMap::new(),
             retry_at: None,
+            failed: None,
         }
     }
 
@@ -53,8 +56,14 @@ impl Plane {
     }
 
     pub(crate) fn needs_table(&self) -> bool {
-        self.running.borrow().is_some()
-            && (!self.is_up() || self.retry_at.is_some_and(|time| time <= Instant::now()))
+        let Some(running) = self.running.borrow().clone() else {
+            return false;
+        };
+        let failed = self
+            .failed
+            .as_ref()
+            .is_some_and(|(run, time)| *run == running && time.elapsed() < RETRY_INTERVAL);
+        !failed && (!self.is_up() || self.retry_at.is_some_and(|time| time <= Instant::now()))
     }
 
     pub(crate) fn holds(&self, name: &Name, flow: Option<&Flow>) -> bool {
@@ -71,7 +80,10 @@ impl Plane {
         self.programmed = None;
         let outcome = match self.client.replace(&self.table, &flows).await {
             Ok(outcome) => outcome,
-            Err(error) => return tracing::warn!(%error, "cannot program the data plane"),
+            Err(error) => {
+                self.failed = instance.map(|run| (run, Instant::now()));
+                return tracing::warn!(%error, "cannot program the data plane");
+            }
         };
         flows.retain(|name, _| !outcome.refused.contains_key(name));
         match outcome.refused.first_key_value() {

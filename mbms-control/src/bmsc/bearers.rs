@@ -14,6 +14,8 @@ use crate::state::{Activation, Bearer, BearerId, Lease, Leg, Millis, millis};
 /// A start time no further in the past than this is put down to clocks and queues.
 const START_TIME_GRACE_MS: Millis = 10_000;
 const NOT_SECURED: u32 = 0;
+/// SGmb sessions outlive their bearers while the gateway is away: twice as many as there are ports.
+const MAX_SESSIONS: usize = 1 << 17;
 
 /// One MBMS-Bearer-Request, and its place.
 #[derive(Clone, Copy)]
@@ -81,6 +83,12 @@ impl Engine<'_> {
             return reject(
                 BearerResult::NO_RESOURCES,
                 "the server has all the bearers that it may",
+            );
+        }
+        if self.state.sessions.len() >= MAX_SESSIONS {
+            return reject(
+                BearerResult::NO_RESOURCES,
+                "too many sessions await the gateway",
             );
         }
         let id = self.free_flow_id(&lease)?;

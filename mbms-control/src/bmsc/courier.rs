@@ -182,12 +182,13 @@ impl Courier {
                 .err()
                 .is_none_or(|fault| !fault.code.is_undelivered())
         };
-        // Too busy, but not an agent on the way: the path is sound.
+        // An agent on the way may have answered instead, or passed the request to someone else.
         let from_host = answer.as_ref().ok().filter(|answer| {
             answer
                 .origin_host()
-                .is_some_and(|origin| origin.eq_ignore_ascii_case(&host))
+                .is_none_or(|origin| origin.eq_ignore_ascii_case(&host))
         });
+        let is_from_host = from_host.is_some();
         if let Some(answer) = from_host {
             self.heard_from(&host);
             news.push(News::Counters {
@@ -205,7 +206,7 @@ impl Courier {
         };
         lane.in_flight.remove(&serial);
         let outcome = match answer {
-            Ok(answer) if reached(&answer) => answer.body::<Raa>(),
+            Ok(answer) if is_from_host && reached(&answer) => answer.body::<Raa>(),
             Err(LinkError::Refused(mut fault)) => {
                 fault.code = ResultCode::UNABLE_TO_COMPLY;
                 Err(fault)

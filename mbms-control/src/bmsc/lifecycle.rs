@@ -15,6 +15,8 @@ use crate::state::{
 /// How long a notification is kept for a server that is away.
 const NOTICE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 const MAX_NOTICE_ITEMS: usize = 1024;
+/// For each server. Past this, the oldest is dropped.
+const MAX_NOTICES: usize = 4096;
 
 /// Why a bearer ends.
 pub(super) struct End {
@@ -248,6 +250,12 @@ impl Engine<'_> {
         let roomy =
             begun.filter(|notice| notice.expired.len() + notice.events.len() < MAX_NOTICE_ITEMS);
         let serial = roomy.map(|notice| notice.serial).unwrap_or_else(|| {
+            let oldest = self.state.notices.owned_by(server).next();
+            if let Some(oldest) =
+                oldest.filter(|_| self.state.notices.count_owned_by(server) >= MAX_NOTICES)
+            {
+                self.state.notices.remove(&oldest);
+            }
             let (serial, expires_ms) = (
                 self.state.next_serial(),
                 after(self.attempt.now, NOTICE_LIFETIME),

@@ -5,13 +5,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
-use mbms_diameter::{Ecgi, Plmn, SessionDuration};
+use mbms_diameter::{Plmn, SessionDuration};
 use serde::Deserialize;
 
 use super::check::{At, Checked};
 use super::media::{Egress, M1, Ports, Sync, default_port_rest};
-use super::units::{Prefix, Span16, Span24, lower_case};
-use super::{BitRate, Diameter, InvalidSetting, Party};
+use super::units::{Prefix, Span16, lower_case};
+use super::{AreaConfig, Diameter, InvalidSetting, Party, Server};
 
 /// The settings of `mbms control`.
 #[derive(Debug, Clone, Deserialize)]
@@ -86,61 +86,6 @@ impl Default for Heartbeat {
             misses: 3,
         }
     }
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Server {
-    #[serde(deserialize_with = "lower_case")]
-    pub(crate) host: String,
-    addresses: Vec<Prefix>,
-    connect: Option<SocketAddr>,
-    #[serde(default)]
-    tls: bool,
-    #[serde(default)]
-    via: Vec<String>,
-    mb2u_address: Option<IpAddr>,
-    pub(crate) tmgi_pool: Option<Span24>,
-    #[serde(default = "default_quota")]
-    pub(crate) max_tmgis: usize,
-    #[serde(default = "default_quota")]
-    pub(crate) max_bearers: usize,
-    pub(crate) service_areas: Option<Vec<Span16>>,
-    pub(crate) qcis: Option<Vec<u32>>,
-    pub(crate) max_bit_rate: Option<BitRate>,
-    pub(crate) highest_priority: Option<u32>,
-    #[serde(default)]
-    pub(crate) rohc: RohcVersion,
-    #[serde(default)]
-    pub(crate) release_on_path_failure: bool,
-}
-
-const MAX_QUOTA: usize = 1 << 20;
-
-fn default_quota() -> usize {
-    65_536
-}
-
-/// How a server's ROHC-Profile values 1 and 2 are read.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum RohcVersion {
-    #[default]
-    V1,
-    V2,
-    /// The server may not ask for ROHC.
-    Off,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct AreaConfig {
-    pub(crate) codes: Vec<Span16>,
-    pub(crate) capacity: Option<BitRate>,
-    #[serde(default)]
-    pub(crate) cells: Vec<Ecgi>,
-    #[serde(default)]
-    pub(crate) radio_frequencies: Vec<u32>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -287,25 +232,7 @@ impl BmscConfig {
                 format_args!("overlaps the pool of {}", other.host),
             ));
         }
-        for (key, quota) in [
-            ("max_tmgis", server.max_tmgis),
-            ("max_bearers", server.max_bearers),
-        ] {
-            at.require(
-                quota <= MAX_QUOTA,
-                key,
-                format_args!("must be at most {MAX_QUOTA}"),
-            )?;
-        }
-        at.require(
-            server.max_bit_rate != Some(BitRate(0)),
-            "max_bit_rate",
-            "must not be 0",
-        )?;
-        let level = server
-            .highest_priority
-            .is_none_or(|level| (1..=15).contains(&level));
-        at.require(level, "highest_priority", "must be 1 to 15")
+        server.check_limits(at)
     }
 
     fn check_areas(&self, section: &At) -> Checked {
@@ -393,26 +320,6 @@ impl BmscConfig {
     }
 }
 
-impl Server {
-    pub(crate) fn party(&self) -> Party<'_> {
-        let Self {
-            host,
-            addresses,
-            connect,
-            tls,
-            via,
-            ..
-        } = self;
-        Party {
-            host,
-            addresses,
-            connect: *connect,
-            tls: *tls,
-            via,
-        }
-    }
-}
-
 impl Sgmb {
     pub(crate) fn party(&self) -> Party<'_> {
         Party {
@@ -422,13 +329,5 @@ impl Sgmb {
             tls: self.tls,
             via: &self.via,
         }
-    }
-}
-
-impl AreaConfig {
-    pub(crate) fn codes(&self) -> impl Iterator<Item = u16> {
-        self.codes
-            .iter()
-            .flat_map(|span| span.first as u16..=span.last as u16)
     }
 }

@@ -6,12 +6,14 @@ mod check;
 mod diameter;
 mod gateway;
 mod media;
+mod policy;
 mod units;
 
 pub use bmsc::BmscConfig;
-pub(crate) use bmsc::{AreaConfig, RohcVersion, Route, Server, Sgmb};
+pub(crate) use bmsc::{Route, Sgmb};
 pub use check::InvalidSetting;
 pub(crate) use diameter::{Diameter, Party};
 pub use gateway::GatewayConfig;
 pub(crate) use media::Ports;
+pub(crate) use policy::{AreaConfig, RohcVersion, Server};
 pub use units::{BitRate, InvalidBitRate};

@@ -32,6 +32,10 @@ pub(crate) fn after(time: Millis, duration: Duration) -> Millis {
     time.saturating_add(duration.as_millis().try_into().unwrap_or(Millis::MAX))
 }
 
+/// A Restart-Counter is the time at which the state was made, in quarter seconds since 2026.
+const COUNTER_EPOCH: Millis = 1_767_225_600_000;
+const COUNTER_TICK: Millis = 250;
+
 /// RFC 6733 3: an End-to-End Identifier stays unique for four minutes.
 const ANSWER_LIFETIME: Duration = Duration::from_secs(240);
 const MAX_ANSWERS: usize = 65_536;
@@ -112,14 +116,18 @@ impl State {
         self.journals().iter().map(|table| table.writes()).sum()
     }
 
-    /// Gives a state that is new its Restart-Counter.
-    pub(crate) fn initialise(&mut self, now: Millis) {
-        if self.counters.len() == 0 {
-            self.counters.put(Counters {
-                restart_counter: (now / 1000) as u32,
-                ..Counters::default()
-            });
+    /// Gives a state that is new its Restart-Counter, and then says how long to keep that secret,
+    /// so that a state made after this one is lost is sure to get a greater one.
+    pub(crate) fn initialise(&mut self, now: Millis) -> Duration {
+        if self.counters.len() != 0 {
+            return Duration::ZERO;
         }
+        let ticks = now.saturating_sub(COUNTER_EPOCH) / COUNTER_TICK;
+        self.counters.put(Counters {
+            restart_counter: ticks as u32,
+            ..Counters::default()
+        });
+        Duration::from_millis(COUNTER_TICK - now % COUNTER_TICK)
     }
 
     fn counters(&self) -> Counters {

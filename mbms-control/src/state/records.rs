@@ -14,7 +14,6 @@ use super::{BearerId, M1Leg, Millis, Row};
 /// The process's own counters.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Counters {
-    /// The second at which the state was made, so that it rises when the state is lost.
     pub(crate) restart_counter: u32,
     pub(crate) next_port: u32,
     /// Numbers sessions and notices.
