@@ -7,6 +7,7 @@ use mbms_diameter::mb2c::{BearerRequest, Client, ClientOptions, RohcRequest, Roh
 use mbms_diameter::{FilterRule, Qos, ServiceArea};
 use mbms_lab::Process;
 use mbms_pcap::Protocol;
+use mbms_wire::udp::Datagram;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -52,6 +53,12 @@ fn traffic() -> Vec<Vec<u8>> {
     rounds.flat_map(round).collect()
 }
 
+/// Only each flow keeps its order: one may be held for confirmation while the others go on.
+fn by_flow(mut packets: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
+    packets.sort_by_key(|packet| Datagram::parse(packet).unwrap().destination());
+    packets
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn every_profile_passes_from_mb2c_to_the_receiver() {
     let folder = TempDir::new().unwrap();
@@ -92,7 +99,7 @@ async fn every_profile_passes_from_mb2c_to_the_receiver() {
         let path = folder.join("out.pcap");
         wait_for_packets(&path, &packets);
         assert!(receiver.terminate().unwrap().success());
-        assert!(without_times(read_capture(&path, Protocol::Ip)) == packets);
+        assert!(by_flow(without_times(read_capture(&path, Protocol::Ip))) == by_flow(packets));
 
         let report: Value = serde_json::from_str(&receiver.stdout()).unwrap();
         let bearer = &report["bearers"][0];
