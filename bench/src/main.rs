@@ -1,3 +1,92 @@
-//! Benchmarks.
+//! Benchmarks. Each row runs beside its baseline, and its output is checked.
 
-fn main() {}
+mod audit;
+mod host;
+mod memory;
+mod report;
+mod stats;
+mod traffic;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+
+use crate::memory::InMemory;
+use crate::report::Report;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Benchmark {
+    /// The worker pipeline in memory with 1,000 flows, beside a loop that only touches frames
+    Pipeline,
+    /// The same with 10,000 bearers of one stream
+    #[value(name = "streams-10k")]
+    Streams10k,
+    /// The same with 10,000 bearers of eight streams
+    #[value(name = "streams-80k")]
+    Streams80k,
+    /// The same on two workers
+    TwoWorkers,
+    /// The same with the vector code off
+    Portable,
+    /// Nanoseconds in each stage of the pipeline
+    Stages,
+}
+
+/// Measures mbms beside baselines. Wrong output fails the run; a missed requirement is reported.
+#[derive(Debug, Parser)]
+struct Arguments {
+    /// The rows to run [default: all]
+    #[arg(value_name = "ROW")]
+    rows: Vec<Benchmark>,
+    /// Fewer and shorter rounds
+    #[arg(long)]
+    quick: bool,
+    /// How many rounds each in-memory row takes [default: 31, or 7 with --quick]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    let rounds = arguments
+        .rounds
+        .unwrap_or(if arguments.quick { 7 } else { 31 });
+    let mut memory = InMemory::new(rounds.into());
+    let mut rows = Vec::new();
+    for benchmark in Benchmark::value_variants() {
+        if !(arguments.rows.is_empty() || arguments.rows.contains(benchmark)) {
+            continue;
+        }
+        let measured = match benchmark {
+            Benchmark::Pipeline => memory.pipeline().map(|row| vec![row]),
+            Benchmark::Streams10k => memory.streams_10k().map(|row| vec![row]),
+            Benchmark::Streams80k => memory.streams_80k().map(|row| vec![row]),
+            Benchmark::TwoWorkers => memory.two_workers().map(|row| vec![row]),
+            Benchmark::Portable => memory.portable().map(|row| vec![row]),
+            Benchmark::Stages => memory.stages(),
+        };
+        rows.extend(measured.with_context(|| format!("{benchmark:?}"))?);
+    }
+    let report = Report::new(rows);
+    let text = match arguments.json {
+        true => serde_json::to_string_pretty(&report)? + "\n",
+        false => report.to_string(),
+    };
+    // A reader that has gone away is no failure.
+    let _ = std::io::stdout().write_all(text.as_bytes());
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    match run(&Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The machine that the benchmark runs on: its CPUs and its clocks.
+
+use std::time::Duration;
+
+use core_affinity::CoreId;
+use nix::time::ClockId;
+
+/// The first and the last CPU that this thread may use. They are seldom threads of one core.
+pub(crate) fn two_cpus() -> Option<[usize; 2]> {
+    match core_affinity::get_core_ids()?[..] {
+        [first, .., last] => Some([first.id, last.id]),
+        _ => None,
+    }
+}
+
+/// Keeps this thread on a CPU, if the host allows that.
+pub(crate) fn pin(id: usize) {
+    core_affinity::set_for_current(CoreId { id });
+}
+
+/// Runs `work` on a pinned thread, so that this one and its later children stay free.
+pub(crate) fn on_one_cpu<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            two_cpus().inspect(|&[_, last]| pin(last));
+            work()
+        });
+        thread.join().expect("the work does not panic")
+    })
+}
+
+/// How long this thread has run. Time that other processes had the CPU is not in it.
+pub(crate) fn thread_time() -> Duration {
+    let time = ClockId::CLOCK_THREAD_CPUTIME_ID.now();
+    time.expect("Linux has a clock for each thread").into()
+}

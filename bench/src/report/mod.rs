@@ -1,0 +1,42 @@
+//! What a run found, as a table or as JSON.
+
+mod row;
+mod words;
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::Serialize;
+
+pub(crate) use self::row::{Bound, Medium, Row, Unit};
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Report {
+    /// The median of each row's ratio; null if it was not measured.
+    ratios: BTreeMap<&'static str, Option<f64>>,
+    rows: Vec<Row>,
+}
+
+impl Report {
+    pub(crate) fn new(rows: Vec<Row>) -> Self {
+        let ratio = |row: &Row| Some((row.ratio_key?, row.ratio.map(|ratio| ratio.median)));
+        Self {
+            ratios: rows.iter().filter_map(ratio).collect(),
+            rows,
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines = vec![words::HEADINGS.map(String::from).to_vec()];
+        lines.extend(self.rows.iter().map(|row| words::cells(row).to_vec()));
+        writeln!(f, "In memory\n{}", words::aligned(&lines))?;
+        for row in &self.rows {
+            for remark in row.not_measured.iter().chain(&row.note) {
+                writeln!(f, "{}: {remark}", row.what)?;
+            }
+        }
+        Ok(())
+    }
+}
