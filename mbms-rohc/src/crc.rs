@@ -54,8 +54,15 @@ fn crc8_from(mut crc: u8, data: &[u8]) -> u8 {
         let tail = (1..8).fold(0, |sum, i| sum ^ CRC8[7 - i][usize::from(word[i])]);
         crc = tail ^ CRC8[7][usize::from(crc ^ word[0])];
     }
-    rest.iter()
-        .fold(crc, |crc, octet| CRC8[0][usize::from(crc ^ octet)])
+    let Some((first, tail)) = rest.split_first() else {
+        return crc;
+    };
+    let sum = tail
+        .iter()
+        .rev()
+        .zip(&CRC8)
+        .fold(0, |sum, (octet, table)| sum ^ table[usize::from(*octet)]);
+    sum ^ CRC8[tail.len()][usize::from(crc ^ first)]
 }
 
 /// The CRC of an uncompressed IP/UDP or IP/UDP/RTP header, through its CSRCs.

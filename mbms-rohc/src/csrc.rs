@@ -18,6 +18,7 @@ const GENERATIONS: usize = 16;
 const WIDE: u8 = 0x10;
 
 #[derive(Debug, Clone, Copy, Default)]
+#[repr(C)]
 pub(crate) struct Csrc {
     len: u8,
     items: [Item; MAX_ITEMS],
@@ -48,7 +49,8 @@ impl Csrc {
 
 /// Writes a list with every item present, which needs no reference and which a listener who has
 /// just joined can read. Both families have this form.
-pub(crate) fn write(csrc: &[u8], out: &mut Writer) {
+#[inline(always)]
+pub(crate) fn write(csrc: &[u8], out: &mut Writer<'_>) {
     let count = (csrc.len() / 4) as u8;
     let wide = count > 8;
     out.u8(flag(wide, WIDE) | count);

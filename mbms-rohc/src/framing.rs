@@ -1,7 +1,7 @@
 //! What surrounds every header: padding, feedback and the CID (RFC 5795 5.2).
 
 use crate::{
-    DecompressError,
+    DecompressError, PacketType, crc,
     octets::{Reader, Result, Writer, require},
 };
 
@@ -17,8 +17,8 @@ pub(crate) const fn uses_large_cids(max_cid: u16) -> bool {
 }
 
 /// Adds the CID to a header written without it. Returns how many octets that took.
-#[inline]
-pub(crate) fn add_cid(header: &mut Writer, cid: u16, large: bool) -> usize {
+#[inline(always)]
+pub(crate) fn add_cid(header: &mut Writer<'_>, cid: u16, large: bool) -> usize {
     if !large {
         if cid != 0 {
             header.prepend(ADD_CID | cid as u8);
@@ -31,6 +31,19 @@ pub(crate) fn add_cid(header: &mut Writer, cid: u16, large: bool) -> usize {
     }
     header.prepend(first);
     1 + usize::from(cid > 0x7f)
+}
+
+impl Writer<'_> {
+    /// Completes the header of a compressing profile with its CID, and its CRC-8 if it has one.
+    #[inline(always)]
+    pub(crate) fn finish(&mut self, packet_type: PacketType, cid: u16, large: bool) -> &[u8] {
+        let cid_len = add_cid(self, cid, large);
+        let written = self.written();
+        if matches!(packet_type, PacketType::Ir | PacketType::IrDyn) {
+            written[cid_len + 2] = crc::crc8(written);
+        }
+        written
+    }
 }
 
 /// A ROHC packet with its CID taken out.

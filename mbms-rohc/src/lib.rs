@@ -1,5 +1,4 @@
-//! Robust Header Compression (ROHC) for one-way links.
-
+#![doc = include_str!("../README.md")]
 #![no_std]
 
 extern crate alloc;
@@ -22,7 +21,7 @@ mod state;
 mod v1;
 mod v2;
 
-pub use compress::{Compressed, Compressor, HEADROOM, Time, Treatment, UdpFlow};
+pub use compress::{Compressed, Compressor, HEADROOM, Reason, Time, Treatment, UdpFlow};
 pub use config::{CompressorConfig, DecompressorConfig, MAX_CID};
 pub use decompress::{Decompressor, Restored};
 pub use error::{CompressError, ConfigError, DecompressError};

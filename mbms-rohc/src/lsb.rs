@@ -53,6 +53,10 @@ impl Span {
         max: i32::MAX,
     };
 
+    pub(crate) const fn new(min: i32, max: i32) -> Self {
+        Self { min, max }
+    }
+
     pub(crate) fn include(&mut self, distance: i32) {
         self.min = self.min.min(distance);
         self.max = self.max.max(distance);

@@ -19,15 +19,6 @@ pub(crate) const fn flag(condition: bool, mask: u8) -> u8 {
     if condition { mask } else { 0 }
 }
 
-/// The bits that a self-describing value can carry. The longest forms differ between RFC 3095
-/// 4.5.6 and RFC 5225 6.8.2.4.
-pub(crate) const fn variable_lengths(version: Version) -> &'static [u8] {
-    match version {
-        Version::V1 => &[7, 14, 21, 29],
-        Version::V2 => &[7, 14, 21, 28, 32],
-    }
-}
-
 /// What remains of a packet.
 #[derive(Clone, Copy)]
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
@@ -63,7 +54,8 @@ impl<'a> Reader<'a> {
         if present { self.u8() } else { Ok(0) }
     }
 
-    /// A self-describing variable-length value of a 32-bit field.
+    /// A self-describing variable-length value of a 32-bit field. The longest forms differ between
+    /// RFC 3095 4.5.6 and RFC 5225 6.8.2.4.
     pub(crate) fn variable(&mut self, version: Version) -> Result<Bits> {
         let first = self.u8()?;
         let (more, count) = match (first.leading_ones(), version) {
@@ -89,27 +81,38 @@ const CAPACITY: usize = 160;
 /// The octets kept free at the front, so that a CID can be put in afterwards.
 const CID_ROOM: usize = 2;
 
+/// Where a [`Writer`] writes. Kept apart from it, its positions can stay in registers.
+pub(crate) struct Scratch([u8; CAPACITY]);
+
+impl Scratch {
+    pub(crate) const fn new() -> Self {
+        Self([0; CAPACITY])
+    }
+}
+
 /// A ROHC header being written.
-pub(crate) struct Writer {
-    octets: [u8; CAPACITY],
+pub(crate) struct Writer<'a> {
+    octets: &'a mut [u8; CAPACITY],
     start: usize,
     end: usize,
 }
 
-impl Writer {
-    pub(crate) const fn new() -> Self {
+impl<'a> Writer<'a> {
+    pub(crate) const fn new(scratch: &'a mut Scratch) -> Self {
         Self {
-            octets: [0; CAPACITY],
+            octets: &mut scratch.0,
             start: CID_ROOM,
             end: CID_ROOM,
         }
     }
 
+    #[inline(always)]
     pub(crate) fn written(&mut self) -> &mut [u8] {
         &mut self.octets[self.start..self.end]
     }
 
     /// Puts an octet before the others; at most twice.
+    #[inline(always)]
     pub(crate) fn prepend(&mut self, octet: u8) {
         self.start -= 1;
         self.octets[self.start] = octet;
@@ -143,8 +146,8 @@ impl Writer {
         self.put(&value.to_be_bytes());
     }
 
-    /// The low `count` bits of `value` in self-describing form; see [`variable_lengths`].
-    #[inline]
+    /// The low `count` bits of `value` in self-describing form: 7, 14, 21, 28, 29 or 32.
+    #[inline(always)]
     pub(crate) fn variable(&mut self, value: u32, count: u8) {
         let (prefix, len): (u64, usize) = match count {
             7 => (0x00, 1),
@@ -158,10 +161,16 @@ impl Writer {
     }
 
     /// A whole value in its shortest self-describing form.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn whole(&mut self, version: Version, value: u32) {
-        let fits = |count: &&u8| u64::from(value) >> **count == 0;
-        let count = variable_lengths(version).iter().find(fits);
-        self.variable(value, *count.unwrap_or(&29));
+        let count = match (value.checked_ilog2().unwrap_or(0), version) {
+            (..7, _) => 7,
+            (..14, _) => 14,
+            (..21, _) => 21,
+            (_, Version::V1) => 29,
+            (..28, Version::V2) => 28,
+            (_, Version::V2) => 32,
+        };
+        self.variable(value, count);
     }
 }

@@ -8,6 +8,7 @@ use crate::{
     layout::Layout,
     lsb::{self, Span},
     octets::Writer,
+    v1, v2,
 };
 
 /// Groups of fields that have changed within the window, and must be sent.
@@ -89,7 +90,7 @@ impl Outgoing<'_> {
     }
 
     /// The first of the layouts, which are in order of length, that says all by itself.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn shortest(
         &self,
         layouts: &'static [Layout],
@@ -109,7 +110,7 @@ impl Outgoing<'_> {
     }
 
     /// A base header that holds the low bits of these values, as a left-aligned word.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn base(&self, layout: &Layout, sn: u32, timestamp: u32, ip_id: u32) -> u64 {
         layout.ones
             | layout.sn.put(sn)
@@ -120,8 +121,8 @@ impl Outgoing<'_> {
     }
 
     /// Writes a whole header in a layout that [`Self::shortest`] chose.
-    #[inline]
-    pub(crate) fn write(&self, layout: &Layout, out: &mut Writer) -> PacketType {
+    #[inline(always)]
+    pub(crate) fn write(&self, layout: &Layout, out: &mut Writer<'_>) -> PacketType {
         let (sn, ip_id) = (self.fields().sn.into(), self.ip_id_offset().into());
         out.leading(
             self.base(layout, sn, self.scaled_timestamp(), ip_id),
@@ -131,9 +132,18 @@ impl Outgoing<'_> {
         layout.packet_type
     }
 
+    #[inline(always)]
+    pub(crate) fn write_ir(&self, out: &mut Writer<'_>) -> PacketType {
+        match self.version {
+            Version::V1 => v1::encode::ir(self, out),
+            Version::V2 => v2::encode::ir(self, out),
+        }
+        PacketType::Ir
+    }
+
     /// The fields that follow every compressed header unchanged.
-    #[inline]
-    pub(crate) fn write_irregular(&self, out: &mut Writer) {
+    #[inline(always)]
+    pub(crate) fn write_irregular(&self, out: &mut Writer<'_>) {
         if self.control.sends_ip_id(&self.datagram.stream.flow) {
             out.u16(self.fields().ip_id);
         }
@@ -143,8 +153,8 @@ impl Outgoing<'_> {
     }
 
     /// The end of the static chain, which both families share: addresses, ports and SSRC.
-    #[inline]
-    pub(crate) fn write_ends(&self, out: &mut Writer) {
+    #[inline(always)]
+    pub(crate) fn write_ends(&self, out: &mut Writer<'_>) {
         // The ports follow the addresses in the packet as they do in the chain.
         let Datagram { stream, packet, .. } = self.datagram;
         if stream.flow.ipv6 {

@@ -13,6 +13,7 @@ use crate::{
 
 /// The last header of a stream, and the control fields in force.
 #[derive(Debug, Clone)]
+#[repr(C)]
 pub(crate) struct State {
     pub(crate) version: Version,
     pub(crate) profile: Profile,

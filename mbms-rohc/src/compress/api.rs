@@ -2,7 +2,7 @@
 
 use core::{net::SocketAddr, time::Duration};
 
-use crate::{PacketType, Profile};
+use crate::{PacketType, Profile, Reason};
 
 /// The octets that must precede a packet compressed in place, since a full header can be longer
 /// than the header that it stands for. Their contents are not kept.
@@ -72,6 +72,8 @@ pub struct Compressed {
     pub start: usize,
     /// The format of its header.
     pub packet_type: PacketType,
+    /// Why it has that format.
+    pub reason: Reason,
     /// Its context.
     pub cid: u16,
     /// The profile used, which is 0x0000 for whatever the flow's own cannot carry.

@@ -5,17 +5,14 @@
 
 use super::{
     Settings,
-    refresh::Refresh,
-    steady::{HEADER_LEN, Steady},
+    steady::{HEADER_LEN, Silence, Steady},
     trend::Trends,
     window::Window,
 };
 use crate::{
-    PacketType, Profile, Time, Version,
+    PacketType, Profile, Reason, Time, Version,
     control::{Control, DEFAULT_STRIDE, IpId},
-    crc,
     csrc::Csrc,
-    framing::add_cid,
     header::{Datagram, Fields, Stream},
     octets::{Writer, flag},
     outgoing::{Outgoing, change},
@@ -33,7 +30,10 @@ pub(super) struct Context {
     last: Fields,
     control: Control,
     trends: Trends,
-    pub(super) refresh: Refresh,
+    /// Full headers still to send, whatever the time.
+    pub(super) owed: u8,
+    /// The next of those is the first that the caller asked for.
+    pub(super) forced: bool,
     csrc: Csrc,
     window: Window,
 }
@@ -41,10 +41,11 @@ pub(super) struct Context {
 /// What a packet will change in its context.
 pub(super) struct Plan {
     pub(super) packet_type: PacketType,
+    pub(super) reason: Reason,
     control: Control,
     trends: Trends,
     changed: u8,
-    gap: u64,
+    in_step: bool,
 }
 
 impl Context {
@@ -52,7 +53,7 @@ impl Context {
     pub(super) fn new(
         profile: Profile,
         first: &Datagram<'_>,
-        refresh: Refresh,
+        repetitions: u8,
         stride: Option<u32>,
     ) -> Self {
         let ip_id = match (first.fields.ip_id, profile.version()) {
@@ -74,7 +75,8 @@ impl Context {
             last: first.fields,
             control,
             trends: Trends::new(&control),
-            refresh,
+            owed: repetitions,
+            forced: false,
             csrc: Csrc::default(),
             window: Window::default(),
         }
@@ -87,27 +89,37 @@ impl Context {
     /// Accounts for the packets that took the fast path. Doing so twice changes nothing.
     #[inline]
     pub(super) fn catch_up(&mut self, steady: &Steady, settings: Settings) {
-        if steady.armed {
-            self.last = self.control.advanced(&steady.foretold(&self.last), -1);
-            self.window.fill(&self.last, &self.control, settings.window);
+        if !steady.is_armed() {
+            return;
         }
+        let Silence { skips, streak } = steady.silence();
+        self.last = self.control.advanced(&steady.foretold(&self.last), -1);
+        self.window
+            .fill(&self.last, &self.control, skips, settings.window);
+        self.trends
+            .resume(u32::from(1 + (skips & 0x0f)) * self.control.stride, streak);
+        self.in_step = if skips == 0 {
+            settings.window
+        } else {
+            (skips.trailing_zeros() / 4) as u8
+        };
     }
 
     /// Sends the next packet through the general path.
     pub(super) fn leave_fast_path(&mut self, steady: &mut Steady, settings: Settings) {
         self.catch_up(steady, settings);
-        steady.armed = false;
+        steady.disarm();
     }
 
-    /// Writes the ROHC header of a packet that arrives `gap` nanoseconds after the last.
+    /// Writes the ROHC header of a packet; a full one if that is `due`.
     #[inline]
     pub(super) fn plan(
         &self,
         datagram: &mut Datagram<'_>,
         cid: u16,
-        (time, gap): (Time, u64),
+        due: bool,
         settings: Settings,
-        out: &mut Writer,
+        out: &mut Writer<'_>,
     ) -> Plan {
         if !self.profile.is_rtp() {
             datagram.fields.sn = self.last.sn.wrapping_add(1);
@@ -124,18 +136,15 @@ impl Context {
             }
             changed = self.changes(datagram, &control);
         }
+        let surprise = self.surprise(fields, &control, changed);
         let header = Outgoing {
             version,
             profile: self.profile,
             datagram,
             control,
         };
-        let packet_type = if self.refresh.is_due(time, gap) {
-            match version {
-                Version::V1 => v1::encode::ir(&header, out),
-                Version::V2 => v2::encode::ir(&header, out),
-            }
-            PacketType::Ir
+        let packet_type = if due || self.owed > 0 {
+            header.write_ir(out)
         } else {
             let needs = self.window.needs(&header, changed, self.last.sn);
             match version {
@@ -143,17 +152,43 @@ impl Context {
                 Version::V2 => v2::encode::compressed(&header, &needs, out),
             }
         };
-        let cid_len = add_cid(out, cid, settings.large_cids);
-        if matches!(packet_type, PacketType::Ir | PacketType::IrDyn) {
-            let written = out.written();
-            written[cid_len + 2] = crc::crc8(written);
-        }
+        out.finish(packet_type, cid, settings.large_cids);
+        let reason = match packet_type {
+            PacketType::Ir if self.window.is_empty() => Reason::FirstPacket,
+            PacketType::Ir if self.forced => Reason::Forced,
+            PacketType::Ir if due => Reason::RefreshDue,
+            PacketType::Ir => Reason::Repetition,
+            PacketType::Uo0 | PacketType::Pt0Crc3 => Reason::Steady,
+            _ => match surprise {
+                Some(surprise) => surprise,
+                None if datagram.fields.marker => Reason::Marker,
+                None => Reason::Repetition,
+            },
+        };
         Plan {
             packet_type,
+            reason,
             control,
             trends,
             changed,
-            gap,
+            in_step: surprise.is_none(),
+        }
+    }
+
+    /// How a header fails to follow from the one before, if it does.
+    #[inline]
+    fn surprise(&self, now: &Fields, control: &Control, changed: u8) -> Option<Reason> {
+        let foretold = control.advanced(&self.last, 1);
+        if changed != 0 {
+            Some(Reason::FieldChange)
+        } else if now.sn != foretold.sn || now.sn == 0 {
+            Some(Reason::SequenceJump)
+        } else if now.timestamp != foretold.timestamp || now.timestamp < control.stride {
+            Some(Reason::TimestampJump)
+        } else if now.ip_id != foretold.ip_id && control.ip_id != IpId::Random {
+            Some(Reason::IpIdJump)
+        } else {
+            None
         }
     }
 
@@ -186,13 +221,7 @@ impl Context {
         settings: Settings,
     ) {
         let (fields, control) = (&datagram.fields, &plan.control);
-        let foretold = control.advanced(&self.last, 1);
-        let in_step = plan.changed == 0
-            && (fields.sn, fields.timestamp) == (foretold.sn, foretold.timestamp)
-            && fields.timestamp >= control.stride
-            && fields.sn != 0
-            && (fields.ip_id == foretold.ip_id || control.ip_id == IpId::Random);
-        self.in_step = if in_step {
+        self.in_step = if plan.in_step {
             self.in_step.saturating_add(1)
         } else {
             0
@@ -202,17 +231,18 @@ impl Context {
         }
         self.window.push(fields, plan.changed, settings.window);
         (self.last, self.control, self.trends) = (*fields, *control, plan.trends);
-        if plan.packet_type == PacketType::Ir {
-            self.refresh.sent(time);
-        }
-        (steady.seen, steady.armed) = (time.nanos, false);
+        (self.owed, self.forced) = (self.owed.saturating_sub(1), false);
+        steady
+            .refresh
+            .sent(plan.packet_type == PacketType::Ir, time, settings.by_msp);
+        steady.disarm();
         // Of the headers compressed here, only RTP over IPv4 without CSRCs has this length.
         if let Ok(header) = <&[u8; HEADER_LEN]>::try_from(datagram.header())
             && self.in_step >= (settings.window - 1).max(1)
-            && self.refresh.owed == 0
+            && self.owed == 0
             && self.trends.are_settled()
         {
-            steady.arm(header, control, &self.refresh, plan.gap);
+            steady.arm(header, control);
         }
     }
 }

@@ -5,14 +5,13 @@ use super::{
     steady::Steady,
 };
 use crate::{
-    CompressError, Compressed, PacketType, Profile, Time, Treatment, UdpFlow,
+    CompressError, Compressed, PacketType, Profile, Reason, Time, Treatment, UdpFlow,
     config::nanos,
     header::{Datagram, Flow, is_ip},
-    octets::Writer,
+    octets::{Scratch, Writer},
 };
 
 /// A packet on offer, and the limits that its ROHC form must keep.
-#[derive(Clone, Copy)]
 pub(super) struct Offer {
     pub(super) start: usize,
     pub(super) end: usize,
@@ -34,15 +33,16 @@ impl Offer {
     }
 
     #[inline]
-    fn accept(
+    pub(super) fn accept(
         &self,
-        (cid, profile, packet_type): (u16, Profile, PacketType),
+        (cid, profile, packet_type, reason): (u16, Profile, PacketType, Reason),
         header_in: usize,
         header_out: usize,
     ) -> Result<Compressed, CompressError> {
         Ok(Compressed {
             start: self.place(header_in, header_out)?,
             packet_type,
+            reason,
             cid,
             profile,
             header_in: header_in as u8,
@@ -56,7 +56,7 @@ impl Compressor {
     pub(super) fn compress_general(
         &mut self,
         buffer: &mut [u8],
-        offer: Offer,
+        offer: &Offer,
         policy: &mut dyn FnMut(&UdpFlow) -> Treatment,
     ) -> Result<Compressed, CompressError> {
         let packet = buffer.get(offer.start..).unwrap_or_default();
@@ -66,8 +66,9 @@ impl Compressor {
         {
             return Err(CompressError::NotIp);
         }
-        let mut out = Writer::new();
-        let compressed = self.route(packet, &offer, policy, &mut out)?;
+        let mut scratch = Scratch::new();
+        let mut out = Writer::new(&mut scratch);
+        let compressed = self.route(packet, offer, policy, &mut out)?;
         let header = out.written();
         buffer[compressed.start..][..header.len()].copy_from_slice(header);
         Ok(compressed)
@@ -79,11 +80,11 @@ impl Compressor {
         packet: &[u8],
         offer: &Offer,
         policy: &mut dyn FnMut(&UdpFlow) -> Treatment,
-        out: &mut Writer,
+        out: &mut Writer<'_>,
     ) -> Result<Compressed, CompressError> {
         let settings = self.settings;
         let Some(mut datagram) = Datagram::parse(packet) else {
-            return self.send_uncompressed(packet[0], None, offer, out);
+            return self.send_uncompressed(packet, Reason::NotCompressible, None, offer, out);
         };
         let is_rtp = datagram.enter_rtp();
         let mut cid = self.table.find(&datagram.stream, is_rtp, settings.vector);
@@ -99,12 +100,12 @@ impl Compressor {
             return self.open(datagram, is_rtp, offer, policy, out);
         };
         if !datagram.suits(settings.version) {
-            return self.send_uncompressed(packet[0], None, offer, out);
+            return self.send_uncompressed(packet, Reason::NotCompressible, None, offer, out);
         }
         context.catch_up(steady, settings);
-        let gap = offer.time.nanos.saturating_sub(steady.seen);
-        let plan = context.plan(&mut datagram, cid, (offer.time, gap), settings, out);
-        let kind = (cid, context.profile, plan.packet_type);
+        let due = steady.refresh.is_due(offer.time, settings.by_msp);
+        let plan = context.plan(&mut datagram, cid, due, settings, out);
+        let kind = (cid, context.profile, plan.packet_type, plan.reason);
         let compressed = offer.accept(kind, datagram.header_len, out.written().len())?;
         context.commit(&plan, &datagram, offer.time, steady, settings);
         Ok(compressed)
@@ -139,12 +140,15 @@ impl Compressor {
         is_rtp: bool,
         offer: &Offer,
         policy: &mut dyn FnMut(&UdpFlow) -> Treatment,
-        out: &mut Writer,
+        out: &mut Writer<'_>,
     ) -> Result<Compressed, CompressError> {
-        let (settings, time, first) = (self.settings, offer.time, datagram.packet[0]);
+        let (settings, time, packet) = (self.settings, offer.time, datagram.packet);
         let (profile, period) = self.ask(policy, &datagram.stream.flow, datagram.looks_like_rtp());
-        if profile == Profile::Uncompressed || (profile.is_rtp() && !is_rtp) {
-            return self.send_uncompressed(first, None, offer, out);
+        if profile == Profile::Uncompressed {
+            return self.send_uncompressed(packet, Reason::Policy, None, offer, out);
+        }
+        if profile.is_rtp() && !is_rtp {
+            return self.send_uncompressed(packet, Reason::NotRtp, None, offer, out);
         }
         if !profile.is_rtp() {
             datagram = datagram.without_rtp();
@@ -152,7 +156,7 @@ impl Compressor {
             datagram.fields.sn = (hash_stream(&datagram.stream) ^ (time.nanos >> 10) as u32) as u16;
         }
         if !datagram.suits(settings.version) {
-            return self.send_uncompressed(first, None, offer, out);
+            return self.send_uncompressed(packet, Reason::NotCompressible, None, offer, out);
         }
         let needed = self
             .shared
@@ -164,17 +168,20 @@ impl Compressor {
                 .spare(settings.max_cid + u16::from(!needed), time.nanos)
         };
         let Some(cid) = earlier.map(|(cid, _)| cid).or_else(spare) else {
-            return self.send_uncompressed(first, Some(hash_stream(&datagram.stream)), offer, out);
+            let guest = Some(hash_stream(&datagram.stream));
+            return self.send_uncompressed(packet, Reason::CidsExhausted, guest, offer, out);
         };
         let stride = earlier.and_then(|(_, context)| context.stride());
-        let refresh = Refresh::new(self.msp, period, settings.repetitions);
-        let (mut context, mut steady) = (
-            Context::new(profile, &datagram, refresh, stride),
-            Steady::IDLE,
-        );
-        let plan = context.plan(&mut datagram, cid, (time, 0), settings, out);
+        let mut steady = Steady::new(Refresh::new(self.msp, period));
+        let mut context = Context::new(profile, &datagram, settings.repetitions, stride);
+        let plan = context.plan(&mut datagram, cid, true, settings, out);
+        let reason = if earlier.is_some() || self.table.has_flow(&datagram.stream.flow) {
+            Reason::NewTalker
+        } else {
+            plan.reason
+        };
         let compressed = offer.accept(
-            (cid, profile, plan.packet_type),
+            (cid, profile, plan.packet_type, reason),
             datagram.header_len,
             out.written().len(),
         )?;
@@ -190,22 +197,27 @@ impl Compressor {
     #[inline(never)]
     fn send_uncompressed(
         &mut self,
-        first: u8,
+        packet: &[u8],
+        reason: Reason,
         guest: Option<u32>,
         offer: &Offer,
-        out: &mut Writer,
+        out: &mut Writer<'_>,
     ) -> Result<Compressed, CompressError> {
         let (settings, time) = (self.settings, offer.time);
         let mut shared = self
             .shared
-            .clone()
+            .as_deref()
+            .cloned()
             .unwrap_or_else(|| Shared::new(self.msp, time, settings));
-        let packet_type = shared.plan(first, time, settings, out);
+        let packet_type = shared.plan(packet, time, settings, out);
         // The packet's first octet is written with the header, but is no part of it.
-        let kind = (settings.max_cid, Profile::Uncompressed, packet_type);
+        let kind = (settings.max_cid, Profile::Uncompressed, packet_type, reason);
         let compressed = offer.accept(kind, 0, out.written().len() - 1)?;
-        shared.commit(packet_type, time, guest);
-        self.shared = Some(shared);
+        shared.commit(packet_type, time, guest, settings);
+        match &mut self.shared {
+            Some(kept) => **kept = shared,
+            none => *none = Some(shared.into()),
+        }
         self.table.remove(settings.max_cid);
         if guest.is_some() {
             self.table.move_hand();

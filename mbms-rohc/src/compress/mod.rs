@@ -4,21 +4,26 @@ mod api;
 mod context;
 mod general;
 mod index;
+mod reason;
 mod refresh;
 mod shared;
 mod simd;
 mod steady;
 mod table;
 mod trend;
+mod voice;
 mod window;
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
+use core::num::NonZeroU8;
 
 pub use api::{Compressed, HEADROOM, Time, Treatment, UdpFlow};
+pub use reason::Reason;
 
-use self::{general::Offer, index::hash_header, shared::Shared, table::Table};
+use self::{general::Offer, index::hash_header, shared::Shared, steady::HEADER_LEN, table::Table};
 use crate::{
-    CompressError, CompressorConfig, ConfigError, Version, config::nanos, framing::uses_large_cids,
+    CompressError, CompressorConfig, ConfigError, PacketType, Profile, Version, config::nanos,
+    framing::uses_large_cids,
 };
 
 /// The settings that packets need, in one word.
@@ -44,7 +49,7 @@ struct Settings {
 pub struct Compressor {
     settings: Settings,
     table: Table,
-    shared: Option<Shared>,
+    shared: Option<Box<Shared>>,
     /// The MSP in nanoseconds, or zero.
     msp: u64,
 }
@@ -84,37 +89,85 @@ impl Compressor {
         budget: usize,
         mut policy: impl FnMut(&UdpFlow) -> Treatment,
     ) -> Result<Compressed, CompressError> {
-        if let Some(compressed) = self.compress_steady(buffer, start, time, budget) {
-            return Ok(compressed);
-        }
-        let offer = Offer {
-            start,
-            end: buffer.len(),
-            budget,
-            time,
+        let packet = buffer.get_mut(start..).unwrap_or_default();
+        let (steady, profile, packet_type) = match self.settings.version {
+            Version::V1 => (
+                self.compress_steady::<false>(packet, time, budget),
+                Profile::Rtp,
+                PacketType::Uo0,
+            ),
+            Version::V2 => (
+                self.compress_steady::<true>(packet, time, budget),
+                Profile::RtpV2,
+                PacketType::Pt0Crc3,
+            ),
         };
-        self.compress_general(buffer, offer, &mut policy)
+        if let Some((cid, header_out)) = steady {
+            return Ok(Compressed {
+                start: start + HEADER_LEN - usize::from(header_out.get()),
+                packet_type,
+                reason: Reason::Steady,
+                cid,
+                profile,
+                header_in: HEADER_LEN as u8,
+                header_out: header_out.get(),
+            });
+        }
+        let end = buffer.len();
+        self.compress_other(
+            buffer,
+            &Offer {
+                start,
+                end,
+                budget,
+                time,
+            },
+            &mut policy,
+        )
     }
 
-    #[inline(always)]
-    fn compress_steady(
+    /// Returns the CID and the length of the header. Inlined in a caller's loop, this would run
+    /// out of registers.
+    #[inline(never)]
+    fn compress_steady<const V2: bool>(
         &mut self,
-        buffer: &mut [u8],
-        start: usize,
+        packet: &mut [u8],
         time: Time,
         budget: usize,
-    ) -> Option<Compressed> {
-        let settings = self.settings;
-        let packet = buffer.get_mut(start..)?;
-        let len = packet.len();
+    ) -> Option<(u16, NonZeroU8)> {
+        let (settings, len) = (&self.settings, packet.len());
         let (header, payload) = packet.split_first_chunk_mut()?;
         let cid = self.table.guess(hash_header(header), settings.vector)?;
         let steady = self.table.steady.get_mut(cid)?;
-        if payload.is_empty() || !steady.admits(header, len, time, settings) {
+        if !(steady.admits(header, time, settings) && steady.suits(header, len)) {
             return None;
         }
-        let room = budget.saturating_sub(payload.len());
-        steady.compress(header, (start, room), cid as u16, time, settings)
+        let (version, room) = (
+            if V2 { Version::V2 } else { Version::V1 },
+            budget.saturating_sub(payload.len()),
+        );
+        let written = steady.compress(header, version, (cid as u16, settings.large_cids), room)?;
+        steady.refresh.seen = time.nanos;
+        Some((cid as u16, written))
+    }
+
+    #[inline(never)]
+    fn compress_other(
+        &mut self,
+        buffer: &mut [u8],
+        offer: &Offer,
+        policy: &mut dyn FnMut(&UdpFlow) -> Treatment,
+    ) -> Result<Compressed, CompressError> {
+        if let Some(header) = buffer.get(offer.start..).and_then(<[u8]>::first_chunk)
+            && let Some(cid) = self.table.guess(hash_header(header), self.settings.vector)
+            && let Some(steady) = self.table.steady.get_mut(cid)
+            && steady.suits(header, offer.end - offer.start)
+            && let Some(compressed) =
+                voice::compress(steady, buffer, offer, cid as u16, self.settings)
+        {
+            return Ok(compressed);
+        }
+        self.compress_general(buffer, offer, policy)
     }
 
     /// Compresses an IP packet into `out`, which then holds the ROHC packet and nothing else.
@@ -160,7 +213,7 @@ impl Compressor {
             match self.table.get(cid) {
                 Some((context, steady)) if context.profile == profile => {
                     context.leave_fast_path(steady, self.settings);
-                    context.refresh.set_period(self.msp, period);
+                    steady.refresh.set_period(self.msp, period);
                 }
                 _ => self.table.remove(cid),
             }
@@ -172,11 +225,11 @@ impl Compressor {
         for cid in 0..self.table.end() {
             if let Some((context, steady)) = self.table.get(cid) {
                 context.leave_fast_path(steady, self.settings);
-                context.refresh.owed = self.settings.repetitions;
+                (context.owed, context.forced) = (self.settings.repetitions, true);
             }
         }
         if let Some(shared) = &mut self.shared {
-            shared.refresh.owed = self.settings.repetitions;
+            shared.owed = self.settings.repetitions;
         }
     }
 

@@ -9,6 +9,7 @@ use crate::{
     config::nanos,
     crc,
     framing::{IR_STATIC, add_cid},
+    header::is_plausible,
     octets::Writer,
 };
 
@@ -17,8 +18,9 @@ const KEPT: u64 = 2_000_000_000;
 
 #[derive(Debug, Clone)]
 pub(super) struct Shared {
-    pub(super) refresh: Refresh,
-    seen: u64,
+    refresh: Refresh,
+    /// Full headers still to send, whatever the time.
+    pub(super) owed: u8,
     needed: u64,
     /// The hash of the last stream that came for lack of a CID. A stream that is alone here does
     /// not count as a need, since it could as well have the CID to itself.
@@ -34,8 +36,8 @@ impl Shared {
             nanos(Treatment::DEFAULT_PERIOD)
         };
         Self {
-            refresh: Refresh::new(msp, period, settings.repetitions),
-            seen: time.nanos,
+            refresh: Refresh::new(msp, period),
+            owed: settings.repetitions,
             needed: time.nanos,
             guest: None,
         }
@@ -48,15 +50,14 @@ impl Shared {
     /// Writes what replaces the packet's first octet, that octet included.
     pub(super) fn plan(
         &self,
-        first: u8,
+        packet: &[u8],
         time: Time,
         settings: Settings,
-        out: &mut Writer,
+        out: &mut Writer<'_>,
     ) -> PacketType {
-        if !self
-            .refresh
-            .is_due(time, time.nanos.saturating_sub(self.seen))
-        {
+        let first = packet[0];
+        // A decompressor may doubt an implausible packet unless an IR vouches for it.
+        if self.owed == 0 && !self.refresh.is_due(time, settings.by_msp) && is_plausible(packet) {
             out.u8(first);
             add_cid(out, settings.max_cid, settings.large_cids);
             return PacketType::Normal;
@@ -68,11 +69,16 @@ impl Shared {
         PacketType::Ir
     }
 
-    pub(super) fn commit(&mut self, packet_type: PacketType, time: Time, guest: Option<u32>) {
-        if packet_type == PacketType::Ir {
-            self.refresh.sent(time);
-        }
-        self.seen = time.nanos;
+    pub(super) fn commit(
+        &mut self,
+        packet_type: PacketType,
+        time: Time,
+        guest: Option<u32>,
+        settings: Settings,
+    ) {
+        self.owed = self.owed.saturating_sub(1);
+        self.refresh
+            .sent(packet_type == PacketType::Ir, time, settings.by_msp);
         if guest.is_none() || guest != self.guest {
             self.needed = time.nanos;
         }

@@ -1,12 +1,16 @@
-//! The fast path: RTP over IPv4 whose header is just what the last one foretold.
+//! The one cache line of a context that voice over IPv4 touches, and its fastest path: a header
+//! that is just what the last one foretold.
+
+use core::num::NonZeroU8;
 
 use super::{Settings, refresh::Refresh, simd};
 use crate::{
-    Compressed, PacketType, Profile, Time, Version,
+    Time, Version,
     control::{Control, IpId},
     crc::{self, Width},
     framing::ADD_CID,
     header::{Fields, array, be16, be32, ipv4_checksum_is_canonical},
+    octets::{flag, has},
 };
 
 /// IPv4, UDP and RTP without CSRCs.
@@ -22,88 +26,134 @@ const MARKER: usize = 29;
 const SN: usize = 30;
 const TIMESTAMP: usize = 32;
 
-/// Which fields each packet carries whole, and so need not be as foretold.
-const SENDS_IP_ID: u8 = 1;
-const SENDS_CHECKSUM: u8 = 2;
+// The inferred fields are never compared, so their places in the prediction hold the rest.
+const SILENCE: usize = IP_LEN;
+const MODE: usize = IP_CHECKSUM;
+const STREAK: usize = IP_CHECKSUM + 1;
+const STRIDE: usize = UDP_LEN;
 
-static MASKS: [Header; 4] = [mask(0), mask(1), mask(2), mask(3)];
+// The mode has the IP-ID behaviour in its lowest two bits.
+const CHECKSUM_USED: u8 = 4;
+const ARMED: u8 = 8;
 
-const fn mask(sends: u8) -> Header {
-    let mut mask = [0xff; HEADER_LEN];
-    let mut at = 0;
-    while at < HEADER_LEN {
-        let foretold = match at & !1 {
-            IP_LEN | IP_CHECKSUM | UDP_LEN => false,
-            IP_ID => sends & SENDS_IP_ID == 0,
-            UDP_CHECKSUM => sends & SENDS_CHECKSUM == 0,
-            _ => true,
+/// By mode, the bits that must be as foretold.
+static MASKS: [Header; 8] = {
+    let mut masks = [[0xff; HEADER_LEN]; 8];
+    let mut index = 0;
+    while index < masks.len() * HEADER_LEN {
+        let (mode, at) = (index / HEADER_LEN, index % HEADER_LEN);
+        let varies = match at & !1 {
+            IP_LEN | IP_CHECKSUM | UDP_LEN => true,
+            IP_ID => mode & 3 == IpId::Random as usize,
+            UDP_CHECKSUM => has(mode as u8, CHECKSUM_USED),
+            _ => false,
         };
-        if !foretold {
-            mask[at] = 0;
-        }
-        at += 1;
+        masks[mode][at] = flag(!varies, 0xff);
+        index += 1;
     }
-    mask
+    masks
+};
+
+/// The frames that recent packets skipped.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Silence {
+    /// Four bits a packet, the newest lowest.
+    pub(super) skips: u16,
+    /// How many packets in a row have skipped as many as the newest, if that skipped any.
+    pub(super) streak: u8,
 }
 
-/// The one cache line of a context that steady voice touches. While it is armed, the rest of the
-/// context falls behind, and catches up from here.
+/// While this is armed, the rest of the context falls behind, and catches up from here.
 #[derive(Debug, Clone)]
 #[repr(C, align(64))]
 pub(super) struct Steady {
     expected: Header,
-    /// The tick before the next full header is due.
-    until: u64,
-    /// When the last packet arrived; kept up to date on both paths.
-    pub(super) seen: u64,
-    stride: u32,
-    ip_id: IpId,
-    sends: u8,
-    /// `until` is less than 2 to this power ahead, unless it has passed or the clock went back.
-    horizon: u8,
-    pub(super) armed: bool,
+    /// Kept up to date on every path.
+    pub(super) refresh: Refresh,
 }
 
 const _: () = assert!(size_of::<Steady>() == 64);
 
 impl Steady {
-    pub(super) const IDLE: Self = Self {
-        expected: [0; HEADER_LEN],
-        until: 0,
-        seen: 0,
-        stride: 0,
-        ip_id: IpId::Random,
-        sends: 0,
-        horizon: 0,
-        armed: false,
-    };
+    pub(super) const fn new(refresh: Refresh) -> Self {
+        Self {
+            expected: [0; HEADER_LEN],
+            refresh,
+        }
+    }
 
     /// Foretells the header after this one, whose whole window is in step.
-    pub(super) fn arm(&mut self, header: &Header, control: &Control, refresh: &Refresh, gap: u64) {
-        let (due, allowance) = refresh.next(gap);
-        self.until = due.wrapping_sub(1);
-        self.horizon = (u64::BITS - allowance.leading_zeros()) as u8;
-        self.stride = control.stride;
-        self.ip_id = control.ip_id;
-        self.sends = u8::from(control.ip_id == IpId::Random) * SENDS_IP_ID
-            + u8::from(control.checksum_used) * SENDS_CHECKSUM;
-        self.armed = true;
+    pub(super) fn arm(&mut self, header: &Header, control: &Control) {
+        let Ok(stride) = u16::try_from(control.stride) else {
+            return;
+        };
         self.expected = *header;
         self.expected[MARKER] = header[MARKER] & 0x7f;
+        self.expected[MODE] =
+            ARMED | flag(control.checksum_used, CHECKSUM_USED) | control.ip_id as u8;
+        self.put(STRIDE, stride.to_be_bytes());
+        self.set_silence(Silence {
+            skips: 0,
+            streak: 0,
+        });
         self.foretell(header);
     }
 
+    pub(super) fn disarm(&mut self) {
+        self.expected[MODE] = 0;
+    }
+
     #[inline(always)]
-    fn foretell(&mut self, last: &Header) {
-        let ip_id = self.ip_id.advanced(be16(last, IP_ID), 1);
-        let sn = be16(last, SN).wrapping_add(1);
-        let timestamp = be32(last, TIMESTAMP).wrapping_add(self.stride);
-        self.expected[IP_ID..][..2].copy_from_slice(&ip_id.to_be_bytes());
-        self.expected[SN..][..2].copy_from_slice(&sn.to_be_bytes());
-        self.expected[TIMESTAMP..][..4].copy_from_slice(&timestamp.to_be_bytes());
+    pub(super) fn is_armed(&self) -> bool {
+        has(self.expected[MODE], ARMED)
+    }
+
+    #[inline(always)]
+    fn put<const N: usize>(&mut self, at: usize, octets: [u8; N]) {
+        self.expected[at..at + N].copy_from_slice(&octets);
+    }
+
+    #[inline(always)]
+    pub(super) fn control(&self) -> Control {
+        let mode = self.expected[MODE];
+        Control {
+            checksum_used: has(mode, CHECKSUM_USED),
+            ..Control::new(be16(&self.expected, STRIDE).into(), IpId::from_bits(mode))
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn silence(&self) -> Silence {
+        Silence {
+            skips: u16::from_ne_bytes(array(&self.expected, SILENCE)),
+            streak: self.expected[STREAK],
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_silence(&mut self, silence: Silence) {
+        self.put(SILENCE, silence.skips.to_ne_bytes());
+        self.expected[STREAK] = silence.streak;
+    }
+
+    #[inline(always)]
+    pub(super) fn foretell(&mut self, last: &Header) {
+        let control = self.control();
+        self.put(
+            IP_ID,
+            control.ip_id.advanced(be16(last, IP_ID), 1).to_be_bytes(),
+        );
+        self.put(SN, be16(last, SN).wrapping_add(1).to_be_bytes());
+        self.put(
+            TIMESTAMP,
+            be32(last, TIMESTAMP)
+                .wrapping_add(control.stride)
+                .to_be_bytes(),
+        );
     }
 
     /// `fields` as they are foretold for the next packet.
+    #[inline(always)]
     pub(super) fn foretold(&self, fields: &Fields) -> Fields {
         Fields {
             ip_id: be16(&self.expected, IP_ID),
@@ -113,61 +163,62 @@ impl Steady {
         }
     }
 
-    /// Whether a packet of `len` octets with this header can go as UO-0 or pt_0_crc3.
     #[inline(always)]
-    pub(super) fn admits(
-        &self,
-        header: &Header,
-        len: usize,
-        time: Time,
-        settings: Settings,
-    ) -> bool {
-        let tick = if settings.by_msp {
-            time.msp
-        } else {
-            time.nanos
-        };
-        let mask = &MASKS[usize::from(self.sends & 3)];
-        self.armed
-            && self.until.wrapping_sub(tick) >> self.horizon == 0
-            && simd::agree(header, &self.expected, mask, settings.vector)
+    fn mask(&self) -> &'static Header {
+        &MASKS[usize::from(self.expected[MODE] & 7)]
+    }
+
+    /// Whether the fields that are inferred or sent whole allow this context to be used.
+    #[inline(always)]
+    pub(super) fn suits(&self, header: &Header, len: usize) -> bool {
+        self.is_armed()
+            && len > HEADER_LEN
             && usize::from(be16(header, IP_LEN)) == len
             && usize::from(be16(header, UDP_LEN)) + 20 == len
             && ipv4_checksum_is_canonical(header)
-            && (self.sends & SENDS_CHECKSUM == 0 || array(header, UDP_CHECKSUM) != [0; 2])
-            // Neither counter has just wrapped.
-&& array(header, SN) != [0; 2]
-            && be32(header, TIMESTAMP) >= self.stride
+            && (!self.control().checksum_used || array(header, UDP_CHECKSUM) != [0; 2])
+            // It has not just wrapped.
+            && array(header, SN) != [0; 2]
     }
 
-    /// Compresses an admitted header that lies at `start`, if it takes no more than `room` octets.
+    /// Whether a header is as foretold, marker and timestamp apart.
+    #[inline(always)]
+    pub(super) fn resembles(&self, header: &Header) -> bool {
+        // In big-endian words, of which the marker is in the fourth and the timestamp in the last.
+        const COMPARED: [u64; 5] = [!0, !0, !0, !(0x80 << 16), 0xffff_ffff];
+        let word = |octets: &Header, i: usize| u64::from_ne_bytes(array(octets, 8 * i));
+        let differs = |i| {
+            (word(header, i) ^ word(&self.expected, i)) & word(self.mask(), i) & COMPARED[i].to_be()
+        };
+        (0..5).fold(0, |any, i| any | differs(i)) == 0
+    }
+
+    /// Whether a header that [suits](Self::suits) can go as UO-0 or pt_0_crc3.
+    #[inline(always)]
+    pub(super) fn admits(&self, header: &Header, time: Time, settings: &Settings) -> bool {
+        simd::agree(header, &self.expected, self.mask(), settings.vector)
+            && self.silence().skips == 0
+            && !self.refresh.is_due(time, settings.by_msp)
+            // A timestamp that has just wrapped has a new offset.
+            && be32(header, TIMESTAMP) >= self.control().stride
+    }
+
+    /// Compresses an admitted header if it then takes no more than `room` octets, and says how many.
     #[inline(always)]
     pub(super) fn compress(
         &mut self,
         header: &mut Header,
-        (start, room): (usize, usize),
-        cid: u16,
-        time: Time,
-        settings: Settings,
-    ) -> Option<Compressed> {
-        let (profile, packet_type, crc) = match settings.version {
-            Version::V1 => (
-                Profile::Rtp,
-                PacketType::Uo0,
-                crc::of_shape(Version::V1, Width::Three, header, 20),
-            ),
-            Version::V2 => (
-                Profile::RtpV2,
-                PacketType::Pt0Crc3,
-                crc::of_shape(Version::V2, Width::Three, header, 20),
-            ),
-        };
+        version: Version,
+        (cid, large): (u16, bool),
+        room: usize,
+    ) -> Option<NonZeroU8> {
+        let crc = crc::of_shape(version, Width::Three, header, 20);
         let (first, id) = (
             u64::from((header[SN + 1] & 0x0f) << 3 | crc),
             u64::from(cid),
         );
         // Only the last `len` octets of the word count.
-        let (mut word, mut len) = match (settings.large_cids, cid) {
+        let (mut word, mut len) = match (large, cid) {
             (false, _) => (
                 (u64::from(ADD_CID) | id) << 8 | first,
                 1 + usize::from(cid != 0),
@@ -175,26 +226,21 @@ impl Steady {
             (true, ..0x80) => (first << 8 | id, 2),
             (true, _) => (first << 16 | 0x8000 | id, 3),
         };
-        if self.sends != 0 {
-            for (sent, at) in [(SENDS_IP_ID, IP_ID), (SENDS_CHECKSUM, UDP_CHECKSUM)] {
-                if self.sends & sent != 0 {
-                    (word, len) = (word << 16 | u64::from(be16(header, at)), len + 2);
-                }
+        let control = self.control();
+        for (sent, at) in [
+            (control.ip_id == IpId::Random, IP_ID),
+            (control.checksum_used, UDP_CHECKSUM),
+        ] {
+            if sent {
+                (word, len) = (word << 16 | u64::from(be16(header, at)), len + 2);
             }
         }
         if len > room {
             return None;
         }
         self.foretell(header);
-        self.seen = time.nanos;
+
         header[HEADER_LEN - 8..].copy_from_slice(&word.to_be_bytes());
-        Some(Compressed {
-            start: start + HEADER_LEN - len,
-            packet_type,
-            cid,
-            profile,
-            header_in: HEADER_LEN as u8,
-            header_out: len as u8,
-        })
+        NonZeroU8::new(len as u8)
     }
 }

@@ -58,7 +58,7 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, stream: &Stream, rtp: bool, vector: bool) -> Option<u16> {
         let hash = hash_stream(stream);
         let is_it = |cid: &usize| {
@@ -67,11 +67,11 @@ impl Table {
                 .is_some_and(|context| context.stream == *stream && context.profile.is_rtp() == rtp)
         };
         let guess = self.guess(hash, vector)?;
-        let others = || self.near.all(hash).chain(self.far.all(hash)).find(is_it);
-        Some(guess)
-            .filter(is_it)
-            .or_else(others)
-            .map(|cid| cid as u16)
+        if is_it(&guess) {
+            return Some(guess as u16);
+        }
+        let mut all = self.near.all(hash).chain(self.far.all(hash));
+        all.find(is_it).map(|cid| cid as u16)
     }
 
     #[inline]
@@ -81,21 +81,30 @@ impl Table {
     }
 
     fn is_idle(&self, cid: usize, nanos: u64, idle: u64) -> bool {
-        self.steady[cid].seen.abs_diff(nanos) >= idle
+        self.steady[cid].refresh.seen.abs_diff(nanos) >= idle
     }
 
-    /// The lowest CID that an earlier talker of the flow has left idle, and its context.
-    pub(super) fn idle_of_flow(&self, flow: &Flow, nanos: u64) -> Option<(u16, &Context)> {
+    /// The flow's first few contexts, by CID.
+    fn of_flow(&self, flow: &Flow) -> impl Iterator<Item = (u16, &Context)> {
         let hash = hash_flow(flow);
         let siblings = &self.by_flow[self.by_flow.partition_point(|entry| entry.0 < hash)..];
         let siblings = siblings
             .iter()
             .take(SEARCH)
-            .take_while(|entry| entry.0 == hash);
+            .take_while(move |entry| entry.0 == hash);
         siblings
-            .filter(|(_, cid)| self.is_idle(usize::from(*cid), nanos, TALKER_IDLE))
             .filter_map(|&(_, cid)| Some((cid, self.contexts[usize::from(cid)].as_ref()?)))
-            .find(|(_, context)| context.stream.flow == *flow)
+            .filter(move |(_, context)| context.stream.flow == *flow)
+    }
+
+    pub(super) fn has_flow(&self, flow: &Flow) -> bool {
+        self.of_flow(flow).next().is_some()
+    }
+
+    /// The lowest CID that an earlier talker of the flow has left idle, and its context.
+    pub(super) fn idle_of_flow(&self, flow: &Flow, nanos: u64) -> Option<(u16, &Context)> {
+        self.of_flow(flow)
+            .find(|(cid, _)| self.is_idle(usize::from(*cid), nanos, TALKER_IDLE))
     }
 
     /// The lowest unused CID below `limit`, or else that of some idle context.
@@ -126,7 +135,7 @@ impl Table {
                 self.steady.reserve_exact(place.max(1));
             }
             self.contexts.push(None);
-            self.steady.push(Steady::IDLE);
+            self.steady.push(steady.clone());
         }
         self.vacant.pop_if(|vacant| *vacant == cid);
         self.unlink(cid);

@@ -11,7 +11,7 @@ const MAX_STRIDE: u32 = (1 << 29) - 1;
 
 /// Packets in a row before a stride gives way to a multiple of itself, or to zero. Silence and
 /// video frames take such steps for a while, and scaled bits cover them.
-const STRIDE_PATIENCE: u8 = 16;
+pub(super) const STRIDE_PATIENCE: u8 = 16;
 
 /// Packets in a row before the IP-ID behaviour changes.
 const IP_ID_PATIENCE: u8 = 3;
@@ -73,7 +73,12 @@ impl Trends {
 
     /// Whether steady packets would teach nothing more.
     pub(super) fn are_settled(&self) -> bool {
-        self.ip_id.observed && self.ip_id.streak == 0
+        self.stride.observed && self.ip_id.observed && self.ip_id.streak == 0
+    }
+
+    /// Takes over from the fast path, where so many packets in a row have taken this step.
+    pub(super) fn resume(&mut self, step: u32, streak: u8) {
+        (self.stride.rival, self.stride.streak) = (step, streak);
     }
 
     pub(super) fn observe_stride(
@@ -94,7 +99,7 @@ impl Trends {
         };
         // RFC 4815 4.4.1 allows a stride of zero, but librohc takes it for an absent one.
         if self.still >= STRIDE_PATIENCE && version == Version::V2 {
-            *stride = 0;
+            (*stride, self.stride.observed) = (0, true);
         } else if step != 0 {
             let patience = match *stride {
                 0 => 1,

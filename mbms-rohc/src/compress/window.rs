@@ -54,11 +54,17 @@ impl Window {
         self.changes = (self.changes << 8 | u128::from(changed)) & ((1 << (8 * (width - 1))) - 1);
     }
 
-    /// Becomes the window of a steady stream whose last header had these fields.
-    pub(super) fn fill(&mut self, last: &Fields, control: &Control, width: u8) {
+    /// Becomes the window of a stream that was steady up to `last`, but for these skipped frames.
+    pub(super) fn fill(&mut self, last: &Fields, control: &Control, mut skips: u16, width: u8) {
         (self.changes, self.len, self.next) = (0, width, 0);
-        for (reference, steps) in self.references.iter_mut().zip(1 - i32::from(width)..1) {
-            *reference = Reference::of(&control.advanced(last, steps));
+        let mut fields = *last;
+        for reference in self.references[..width.into()].iter_mut().rev() {
+            *reference = Reference::of(&fields);
+            fields = control.advanced(&fields, -1);
+            fields.timestamp = fields
+                .timestamp
+                .wrapping_sub(u32::from(skips & 0x0f) * control.stride);
+            skips >>= 4;
         }
     }
 

@@ -32,8 +32,7 @@ const MAX_UNREPORTED: usize = 4096;
 #[derive(Debug, Clone)]
 pub struct Decompressor<T = ()> {
     config: DecompressorConfig,
-    /// By CID, up to the highest that an IR has named.
-    contexts: Vec<Option<Box<Context<T>>>>,
+    contexts: Contexts<T>,
     outlet: Outlet<T>,
     /// The CIDs that hold packets.
     holding: Vec<u16>,
@@ -46,7 +45,10 @@ impl<T> Decompressor<T> {
     pub fn new(config: DecompressorConfig) -> Result<Self, ConfigError> {
         config.validate()?;
         Ok(Self {
-            contexts: Vec::new(),
+            contexts: Contexts {
+                first: Context::new(config.version, config.window),
+                others: Vec::new(),
+            },
             outlet: Outlet::new(config.in_order),
             holding: Vec::new(),
             deadline: None,
@@ -67,10 +69,7 @@ impl<T> Decompressor<T> {
         let ticket = self.outlet.issue(tag);
         match Frame::parse(packet, uses_large_cids(self.config.max_cid)) {
             Ok(frame) => {
-                let context = self
-                    .contexts
-                    .get_mut(usize::from(frame.cid))
-                    .and_then(Option::as_mut);
+                let context = self.contexts.get_mut(frame.cid);
                 match context
                     .and_then(|context| context.take_steady(&frame, nanos, &mut self.outlet))
                 {
@@ -96,20 +95,15 @@ impl<T> Decompressor<T> {
         nanos: u64,
         report: &mut impl Report<T>,
     ) {
-        let cid = usize::from(frame.cid);
         if frame.cid > self.config.max_cid {
             return self
                 .outlet
                 .refuse(ticket, DecompressError::CidOutOfRange, report);
         }
         if matches!(frame.first, IR | IR_STATIC) {
-            self.contexts
-                .resize_with(self.contexts.len().max(cid + 1), || None);
-            self.contexts[cid].get_or_insert_with(|| {
-                Box::new(Context::new(self.config.version, self.config.window))
-            });
+            self.contexts.provide(frame.cid, &self.config);
         }
-        let Some(Some(context)) = self.contexts.get_mut(cid) else {
+        let Some(context) = self.contexts.get_mut(frame.cid) else {
             return self
                 .outlet
                 .refuse(ticket, DecompressError::NoContext, report);
@@ -127,14 +121,8 @@ impl<T> Decompressor<T> {
 
     fn renew_deadline(&mut self) {
         let max_hold = config::nanos(self.config.max_hold);
-        let deadline = |cid: &u16| {
-            Some((
-                self.contexts[usize::from(*cid)]
-                    .as_ref()?
-                    .deadline(max_hold)?,
-                *cid,
-            ))
-        };
+        let mut deadline =
+            |cid: &u16| Some((self.contexts.get_mut(*cid)?.deadline(max_hold)?, *cid));
         self.holding.retain(|cid| deadline(cid).is_some());
         self.deadline = self.holding.iter().filter_map(deadline).min();
     }
@@ -156,7 +144,7 @@ impl<T> Decompressor<T> {
             if deadline > nanos && !crowded {
                 return;
             }
-            if let Some(context) = &mut self.contexts[usize::from(cid)] {
+            if let Some(context) = self.contexts.get_mut(cid) {
                 context.expire(crowded, &mut self.outlet, &mut report);
             }
             self.renew_deadline();
@@ -171,5 +159,32 @@ impl<T> Decompressor<T> {
     /// How many packets have not been reported yet.
     pub fn held(&self) -> usize {
         self.outlet.unreported()
+    }
+}
+
+/// The contexts by CID. Most packets have CID 0, whose context is reached without a pointer.
+#[derive(Debug, Clone)]
+struct Contexts<T> {
+    first: Context<T>,
+    /// From CID 1 up to the highest that an IR has named.
+    others: Vec<Option<Box<Context<T>>>>,
+}
+
+impl<T> Contexts<T> {
+    #[inline(always)]
+    fn get_mut(&mut self, cid: u16) -> Option<&mut Context<T>> {
+        match usize::from(cid).checked_sub(1) {
+            None => Some(&mut self.first),
+            Some(place) => self.others.get_mut(place)?.as_deref_mut(),
+        }
+    }
+
+    fn provide(&mut self, cid: u16, config: &DecompressorConfig) {
+        if let Some(place) = usize::from(cid).checked_sub(1) {
+            self.others
+                .resize_with(self.others.len().max(place + 1), || None);
+            self.others[place]
+                .get_or_insert_with(|| Box::new(Context::new(config.version, config.window)));
+        }
     }
 }

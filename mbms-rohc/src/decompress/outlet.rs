@@ -119,6 +119,13 @@ impl<T> Outlet<T> {
         &mut self.assembly.as_chunks_mut().0[0]
     }
 
+    /// A Normal packet without its CID, put together as if it were all header.
+    pub(super) fn normal(&mut self, frame: &Frame<'_>) -> &[u8] {
+        self.header(frame)[0] = frame.first;
+        self.assembly[1..=frame.rest.len()].copy_from_slice(frame.rest);
+        &self.assembly[..=frame.rest.len()]
+    }
+
     #[inline]
     pub(super) fn deliver(
         &mut self,
@@ -134,7 +141,7 @@ impl<T> Outlet<T> {
     ) {
         let len = header_len + payload.len();
         self.assembly[header_len..len].copy_from_slice(payload);
-        // A Normal packet's first octet stands apart from the rest, but is no header.
+        // A Normal packet has no header to restore.
         let header_out = if profile == Profile::Uncompressed {
             0
         } else {

@@ -118,12 +118,14 @@ pub(super) struct Absolute<'a> {
     pub(super) payload: &'a [u8],
 }
 
-/// Decodes a packet for which [`is_absolute`] holds.
+/// Decodes a packet for which [`is_absolute`] holds. Only an IR will do unless the static part of
+/// the `last` state `is_valid`.
 pub(super) fn absolute<'a>(
-    version: Version,
-    old: Option<&State>,
+    last: &State,
+    is_valid: bool,
     frame: &Frame<'a>,
 ) -> Result<Absolute<'a>> {
+    let (version, old) = (last.version, is_valid.then_some(last));
     let (mut reader, mut is_complete) = (Reader(frame.rest), true);
     if frame.first == v2::CO_REPAIR {
         return repair(old, frame);
@@ -136,13 +138,17 @@ pub(super) fn absolute<'a>(
         2 => Profile::udp(version),
         _ => return Err(Unsupported),
     };
-    // An IR keeps what it does not carry, unless the profile changes (RFC 4815 6.3 and 7.2).
-    let same_profile = old.filter(|old| old.profile == profile);
-    let mut state = same_profile
-        .cloned()
-        .unwrap_or_else(|| State::new(version, profile));
+    // An IR keeps what it does not carry, unless the profile changes (RFC 4815 6.3 and 7.2). That
+    // holds in the No Context state too, of which the compressor knows nothing (RFC 5225 6.6.13.5).
+    let mut state = if last.profile == profile {
+        last.clone()
+    } else {
+        State::new(version, profile)
+    };
     match (frame.first, profile, version) {
-        (IR | IR_STATIC, Profile::Uncompressed, _) => {}
+        (IR_STATIC, Profile::Uncompressed, _) => {}
+        // Its last bit is reserved (RFC 5795 5.4.1).
+        (_, Profile::Uncompressed, _) => return Err(Malformed),
         (IR | IR_STATIC, _, Version::V1) => {
             v1::decode::static_chain(&mut state, &mut reader)?;
             is_complete = frame.first == IR;

@@ -181,8 +181,17 @@ impl Case<'_> {
         has_rival: bool,
         next: Option<Known<'_>>,
     ) -> Option<State> {
+        // A full header that brings a change is no guide to the packets before it.
+        let confirmed = self.confirmed.state;
+        let changes_control = |next: Known<'_>| {
+            next.state.stream == confirmed.stream && next.state.control != confirmed.control
+        };
         let backward = match next {
-            Some(next) if self.last_run() == 0 => self.packets.backward(next, self.window),
+            Some(next)
+                if self.last_run() == 0 && !(self.passes_all(&plain) && changes_control(next)) =>
+            {
+                self.packets.backward(next, self.window)
+            }
             _ => Survivors::None,
         };
         let (clock, whole, timely) = (
@@ -192,7 +201,7 @@ impl Case<'_> {
         );
         let continues = whole
             && next.is_some_and(|next| {
-                next.state.stream == self.confirmed.state.stream
+                next.state.stream == confirmed.stream
                     && Progress::between(&plain.last, next.state).is_within(self.window)
             });
         let leads_elsewhere = !continues && !matches!(backward, Survivors::None);

@@ -1,6 +1,6 @@
 //! Reads the headers of profiles 0x0001 and 0x0002 into a state. The caller checks the CRC.
 
-use super::{ext3, ipv4, layouts::layouts, rtp};
+use super::{ext3, ipv4, layouts, rtp};
 use crate::{
     DecompressError::{Malformed, Unsupported},
     PacketType,

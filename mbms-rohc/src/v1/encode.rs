@@ -1,6 +1,6 @@
 //! Writes the headers of profiles 0x0001 and 0x0002, without CID and CRC-8.
 
-use super::{ext3, ipv4, layouts::layouts, rtp};
+use super::{ext3, ipv4, layouts, rtp};
 use crate::{
     PacketType,
     Version::V1,
@@ -11,13 +11,13 @@ use crate::{
     header::UDP,
     layout::Layout,
     lsb,
-    octets::{Writer, flag, has, variable_lengths},
+    octets::{Writer, flag, has},
     outgoing::{Needs, Outgoing, change},
 };
 
 /// RFC 3095 5.7.7.1.
-#[inline]
-pub(crate) fn ir(header: &Outgoing<'_>, out: &mut Writer) {
+#[inline(always)]
+pub(crate) fn ir(header: &Outgoing<'_>, out: &mut Writer<'_>) {
     let stream = &header.datagram.stream;
     out.put(&[IR, header.profile.id() as u8, 0]);
     if stream.flow.ipv6 {
@@ -29,8 +29,8 @@ pub(crate) fn ir(header: &Outgoing<'_>, out: &mut Writer) {
     dynamic_chain(header, out);
 }
 
-#[inline]
-fn dynamic_chain(header: &Outgoing<'_>, out: &mut Writer) {
+#[inline(always)]
+fn dynamic_chain(header: &Outgoing<'_>, out: &mut Writer<'_>) {
     let (fields, control, csrc) = (header.fields(), &header.control, header.datagram.csrc);
     out.put(&[fields.tos, fields.ttl]);
     if !header.datagram.stream.flow.ipv6 {
@@ -57,7 +57,7 @@ fn dynamic_chain(header: &Outgoing<'_>, out: &mut Writer) {
 
 /// Writes the shortest header that meets the needs.
 #[inline]
-pub(crate) fn compressed(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) -> PacketType {
+pub(crate) fn compressed(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer<'_>) -> PacketType {
     let layouts = layouts(header.profile, header.control.ip_id);
     match header.shortest(layouts, needs) {
         // Nothing with extension 3 is shorter than this and says more.
@@ -71,7 +71,7 @@ fn long(
     needs: &Needs,
     layouts: &'static [Layout],
     fixed: Option<&Layout>,
-    out: &mut Writer,
+    out: &mut Writer<'_>,
 ) -> PacketType {
     // Only with UOR-2 does extension 3 update the context (RFC 4815 6.2).
     let extended = layouts
@@ -107,7 +107,7 @@ impl Extension3 {
         if has(needs.changes, change::CHECKSUM) {
             return None;
         }
-        let lengths = || [0].iter().chain(variable_lengths(V1)).copied();
+        let lengths = || [0, 7, 14, 21, 29].into_iter();
         let in_base = base.timestamp.count;
         let scaled =
             lengths().find(|more| in_base + more < 32 && header.scaled_fits(needs, in_base + more));
@@ -136,7 +136,7 @@ impl Extension3 {
         self.base.len + usize::from(self.sn / 8 + self.timestamp / 7 + self.ip_id / 8)
     }
 
-    fn write(&self, header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) -> PacketType {
+    fn write(&self, header: &Outgoing<'_>, needs: &Needs, out: &mut Writer<'_>) -> PacketType {
         let (fields, changes) = (header.fields(), needs.changes);
         let timestamp = if self.scaled {
             header.scaled_timestamp()
@@ -199,7 +199,7 @@ fn ip_flags(header: &Outgoing<'_>, changes: u8) -> u8 {
         | flag(header.control.sends_ip_id(flow), ext3::ip::RND)
 }
 
-fn rtp_flags_and_fields(header: &Outgoing<'_>, changes: u8, out: &mut Writer) {
+fn rtp_flags_and_fields(header: &Outgoing<'_>, changes: u8, out: &mut Writer<'_>) {
     let fields = header.fields();
     // Without the payload type's octet the padding bit becomes 0 (RFC 4815 6.4).
     let payload_type = has(changes, change::RTP) || fields.padding;

@@ -53,7 +53,8 @@ static UDP: [Layout; 7] = [
     Layout::new(Uor2, "110SSSSS 1CCCCCCC 11FFFFFF"),
 ];
 
-pub(super) fn layouts(profile: Profile, ip_id: IpId) -> &'static [Layout] {
+#[inline]
+pub(crate) fn layouts(profile: Profile, ip_id: IpId) -> &'static [Layout] {
     match (profile.is_rtp(), ip_id) {
         (false, _) => &UDP,
         (true, IpId::Random) => &RTP,

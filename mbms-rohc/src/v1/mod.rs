@@ -4,6 +4,8 @@ pub(crate) mod decode;
 pub(crate) mod encode;
 mod layouts;
 
+pub(crate) use layouts::layouts;
+
 /// The flags of an IPv4 dynamic part (RFC 3095 5.7.7.4).
 mod ipv4 {
     pub(super) const DF: u8 = 0x80;

@@ -1,6 +1,6 @@
 //! Reads the headers of profiles 0x0101 and 0x0102 into a state. The caller checks the CRC.
 
-use super::{CO_COMMON, CO_REPAIR, control_crc, ip, layouts::layouts, rtp, rtp_common, udp_common};
+use super::{CO_COMMON, CO_REPAIR, control_crc, ip, layouts, rtp, rtp_common, udp_common};
 use crate::{
     DecompressError::{Crc, Unsupported},
     PacketType,

@@ -2,7 +2,7 @@
 //!
 //! The reorder ratio is always "none": a bearer keeps its packets in order.
 
-use super::{CO_COMMON, CO_REPAIR, ip, layouts::layouts, rtp, rtp_common, udp_common};
+use super::{CO_COMMON, CO_REPAIR, ip, layouts, rtp, rtp_common, udp_common};
 use crate::{
     PacketType,
     Version::V2,
@@ -17,8 +17,8 @@ use crate::{
 };
 
 /// RFC 5225 6.8.1.
-#[inline]
-pub(crate) fn ir(header: &Outgoing<'_>, out: &mut Writer) {
+#[inline(always)]
+pub(crate) fn ir(header: &Outgoing<'_>, out: &mut Writer<'_>) {
     let stream = &header.datagram.stream;
     out.put(&[IR, header.profile.id() as u8, 0]);
     let first = ip::INNERMOST | flag(stream.flow.ipv6, ip::IPV6);
@@ -31,8 +31,8 @@ pub(crate) fn ir(header: &Outgoing<'_>, out: &mut Writer) {
     dynamic_chain(header, out);
 }
 
-#[inline]
-fn dynamic_chain(header: &Outgoing<'_>, out: &mut Writer) {
+#[inline(always)]
+fn dynamic_chain(header: &Outgoing<'_>, out: &mut Writer<'_>) {
     let (fields, control, csrc) = (header.fields(), &header.control, header.datagram.csrc);
     if header.datagram.stream.flow.ipv6 {
         out.put(&[fields.tos, fields.ttl]);
@@ -68,14 +68,14 @@ fn dynamic_chain(header: &Outgoing<'_>, out: &mut Writer) {
 
 /// Writes the shortest header that meets the needs.
 #[inline]
-pub(crate) fn compressed(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) -> PacketType {
+pub(crate) fn compressed(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer<'_>) -> PacketType {
     match header.shortest(layouts(header.profile, header.control.ip_id), needs) {
         Some(layout) => header.write(layout, out),
         None => long(header, needs, out),
     }
 }
 
-fn long(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) -> PacketType {
+fn long(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer<'_>) -> PacketType {
     let flow = &header.datagram.stream.flow;
     let crc = header.crc(Width::Seven);
     let control_crc = super::control_crc(header.profile, flow, &header.control, header.fields().sn);
@@ -93,7 +93,13 @@ fn long(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) -> PacketType {
     PacketType::CoCommon
 }
 
-fn rtp_common(header: &Outgoing<'_>, needs: &Needs, crc: u8, control_crc: u8, out: &mut Writer) {
+fn rtp_common(
+    header: &Outgoing<'_>,
+    needs: &Needs,
+    crc: u8,
+    control_crc: u8,
+    out: &mut Writer<'_>,
+) {
     use rtp_common::{
         DF, EXTENSION, FLAGS1, FLAGS2, LIST, LONG_IP_ID, PADDING, PAYLOAD_TYPE, TOS, TSC, TSS, TTL,
     };
@@ -154,7 +160,13 @@ fn rtp_common(header: &Outgoing<'_>, needs: &Needs, crc: u8, control_crc: u8, ou
     }
 }
 
-fn udp_common(header: &Outgoing<'_>, needs: &Needs, crc: u8, control_crc: u8, out: &mut Writer) {
+fn udp_common(
+    header: &Outgoing<'_>,
+    needs: &Needs,
+    crc: u8,
+    control_crc: u8,
+    out: &mut Writer<'_>,
+) {
     use udp_common::{DF, FLAGS, LONG_IP_ID, TOS, TTL};
 
     let changed = |group| has(needs.changes, group);
@@ -175,7 +187,7 @@ fn udp_common(header: &Outgoing<'_>, needs: &Needs, crc: u8, control_crc: u8, ou
     sequential_ip_id(header, long_ip_id, out);
 }
 
-fn tos_and_ttl(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer) {
+fn tos_and_ttl(header: &Outgoing<'_>, needs: &Needs, out: &mut Writer<'_>) {
     if has(needs.changes, change::TOS) {
         out.u8(header.fields().tos);
     }
@@ -190,7 +202,7 @@ fn needs_long_ip_id(header: &Outgoing<'_>, needs: &Needs) -> bool {
 }
 
 /// `ip_id_sequential_variable`: the long form is the field itself, the short one its offset.
-fn sequential_ip_id(header: &Outgoing<'_>, long: bool, out: &mut Writer) {
+fn sequential_ip_id(header: &Outgoing<'_>, long: bool, out: &mut Writer<'_>) {
     match (header.control.ip_id.is_sequential(), long) {
         (false, _) => {}
         (true, true) => out.u16(header.fields().ip_id),

@@ -39,7 +39,8 @@ static UDP: [Layout; 4] = [
     Layout::new(Pt2SeqId, "110IIIII ICCCCCCC SSSSSSSS"),
 ];
 
-pub(super) fn layouts(profile: Profile, ip_id: IpId) -> &'static [Layout] {
+#[inline]
+pub(crate) fn layouts(profile: Profile, ip_id: IpId) -> &'static [Layout] {
     match (profile.is_rtp(), ip_id.is_sequential()) {
         (true, true) => &RTP_SEQUENTIAL,
         (true, false) => &RTP,

@@ -4,7 +4,15 @@ pub(crate) mod decode;
 pub(crate) mod encode;
 mod layouts;
 
-use crate::{Profile, control::Control, crc, header::Flow, octets::Writer};
+pub(crate) use layouts::layouts;
+
+use crate::{
+    Profile,
+    control::Control,
+    crc,
+    header::Flow,
+    octets::{Scratch, Writer},
+};
 
 const CO_COMMON: u8 = 0xfa;
 pub(crate) const CO_REPAIR: u8 = 0xfb;
@@ -61,7 +69,8 @@ mod udp_common {
 
 /// RFC 5225 6.6.11, with erratum 2703: an IPv6 header adds no behaviour.
 fn control_crc(profile: Profile, flow: &Flow, control: &Control, msn: u16) -> u8 {
-    let mut covered = Writer::new();
+    let mut scratch = Scratch::new();
+    let mut covered = Writer::new(&mut scratch);
     covered.u8(control.reorder_ratio);
     if profile.is_rtp() {
         covered.u32(control.stride);

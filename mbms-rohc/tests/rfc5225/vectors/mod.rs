@@ -163,3 +163,40 @@ fn the_compressor_emits_the_smallest_header() {
     assert!(faults.is_empty(), "{}", faults.join("\n"));
     assert_eq!(formats.len(), 11, "{formats:?}");
 }
+
+/// A pt_0_crc3 header can begin like an IP header, and a Normal packet has no CRC.
+#[test]
+fn voice_is_not_taken_for_profile_0x0000_when_its_irs_are_lost() {
+    let policy = |_: &UdpFlow| Treatment::new(Profile::RtpV2, Duration::from_millis(500));
+    let ir = &cases()[0].steps[0];
+    let voice = |count: u16| {
+        let mut packet = before(ir, count);
+        // A voice frame's length, in the IP and UDP headers too.
+        packet.extend([0; 31]);
+        packet[3] += 31;
+        packet[25] += 31;
+        seal(&mut packet);
+        packet
+    };
+    for first in 0..16 {
+        let mut compressor = Compressor::new(CompressorConfig::new(Version::V2, 0)).unwrap();
+        let mut floor_control = voice(0);
+        floor_control[29] = 204;
+        let mut sent = vec![(0, floor_control)];
+        sent.extend((0..40).map(|n| (3000 + 20 * u64::from(n), voice(first + 40 - n))));
+        let mut packets = sent.clone();
+        for ((millis, ip), (_, rohc)) in sent.iter().zip(&mut packets) {
+            let time = Time::from_nanos(millis * NANOS_PER_MILLI);
+            compressor.compress(ip, time, policy, rohc).unwrap();
+        }
+        sent.drain(1..4);
+        packets.drain(1..4);
+        let verdicts = library(0, &packets);
+        assert!(verdicts[0].is_ok() && verdicts.last().unwrap().is_ok());
+        for ((millis, ip), verdict) in sent.iter().zip(verdicts) {
+            if let Ok((_, packet)) = verdict {
+                assert_eq!(&packet, ip, "at {millis} ms");
+            }
+        }
+    }
+}

@@ -1,4 +1,7 @@
-//! One CID of a decompressor: its state machine, and the packets that it holds.
+//! One CID of a decompressor: its state machine.
+
+mod holding;
+mod steady;
 
 use alloc::vec::Vec;
 
@@ -7,27 +10,21 @@ use super::{
     held::Held,
     outlet::{Outlet, Parts, Report, Ticket},
     read::{self, Absolute, Progress, Rebuilt},
-    reading::{Known, Packets},
-    verdict::{Case, Deadline, Verdict},
+    reading::Known,
+    verdict::Deadline,
 };
 use crate::{
     DecompressError::{self, ContextDamaged, Crc, Malformed, NoContext, NoPayload, Unconfirmed},
     PacketType, Profile, Version,
-    crc::{self, Width},
+    crc::Width,
     framing::Frame,
-    header::{self, MAX_LEN, be16, is_ip},
+    header::{is_ip, is_plausible},
     octets::Result,
     state::State,
 };
 
 /// So many failures among the last eight attempts move a context down a state.
 const MAX_FAILURES: u32 = 3;
-
-/// The most packets that one context holds.
-const MAX_HELD: usize = 64;
-
-/// How many times `max_hold` a contested reading may wait.
-const CONTESTED_HOLDS: u64 = 4;
 
 /// A step larger than this is a jump, and says nothing about the pace.
 const MAX_SAMPLE_STEPS: i32 = 64;
@@ -47,12 +44,10 @@ enum Health {
     Full,
 }
 
+/// The fields of the fast path come first.
 #[derive(Debug, Clone)]
+#[repr(C)]
 pub(super) struct Context<T> {
-    /// The last header confirmed, and when it arrived.
-    state: State,
-    arrived: u64,
-    clock: Clock,
     health: Health,
     /// A bit for each recent attempt, set if it failed; the latest lowest.
     failures: u8,
@@ -60,6 +55,10 @@ pub(super) struct Context<T> {
     /// The oldest held packets have outstayed one hold.
     overdue: bool,
     held: Vec<Held>,
+    clock: Clock,
+    /// When the last confirmed header arrived, and that header.
+    arrived: u64,
+    state: State,
     tickets: Vec<Ticket<T>>,
 }
 
@@ -78,94 +77,6 @@ impl<T> Context<T> {
         }
     }
 
-    /// When the oldest held packet must be settled.
-    pub(super) fn deadline(&self, max_hold: u64) -> Option<u64> {
-        let hold = max_hold.saturating_mul(if self.overdue { CONTESTED_HOLDS } else { 1 });
-        self.held
-            .first()
-            .map(|held| held.arrived.saturating_add(hold))
-    }
-
-    /// Settles the oldest held packets, or unless this is their `last_chance`, extends their hold.
-    pub(super) fn expire(
-        &mut self,
-        last_chance: bool,
-        out: &mut Outlet<T>,
-        report: &mut impl Report<T>,
-    ) {
-        let deadline = if last_chance || self.overdue {
-            Deadline::Final
-        } else {
-            Deadline::Expired
-        };
-        self.overdue = !self.settle(deadline, out, report);
-        while self.settle(Deadline::Open, out, report) {}
-    }
-
-    /// The fast path: a UO-0 or pt_0_crc3 that gives no cause for doubt.
-    #[inline(always)]
-    pub(super) fn take_steady<'a>(
-        &mut self,
-        frame: &Frame<'a>,
-        nanos: u64,
-        out: &mut Outlet<T>,
-    ) -> Option<(Profile, Parts<'a>)> {
-        let State {
-            version,
-            profile,
-            stream,
-            fields,
-            control,
-            ..
-        } = &self.state;
-        let elapsed = nanos.saturating_sub(self.arrived);
-        let steps = (frame.first >> 3).wrapping_sub(fields.sn as u8) & 0x0f;
-        if frame.first > 0x7f
-            || steps != 1
-            || !profile.is_rtp()
-            || self.health != Health::Full
-            || self.failures != 0
-            || !self.held.is_empty()
-            || !self.state.csrc.octets().is_empty()
-            || self.clock.is_long(elapsed)
-        {
-            return None;
-        }
-        let (mut next, mut payload) = (control.advanced(fields, 1), frame.rest);
-        if control.sends_ip_id(&stream.flow) {
-            next.ip_id = be16(payload.split_off(..2)?, 0);
-        }
-        if control.checksum_used {
-            next.checksum = be16(payload.split_off(..2)?, 0);
-        }
-        let header = out.header(frame);
-        let len = header::write(stream, &next, Some(&[]), payload.len(), header)?;
-        let (crc, packet_type) = match (version, len) {
-            (Version::V1, 40) => (
-                crc::of_shape(Version::V1, Width::Three, &header[..40], 20),
-                PacketType::Uo0,
-            ),
-            (Version::V2, 40) => (
-                crc::of_shape(Version::V2, Width::Three, &header[..40], 20),
-                PacketType::Pt0Crc3,
-            ),
-            (Version::V1, _) => (
-                crc::of_header(Version::V1, Width::Three, &header[..len]),
-                PacketType::Uo0,
-            ),
-            (Version::V2, _) => (
-                crc::of_header(Version::V2, Width::Three, &header[..len]),
-                PacketType::Pt0Crc3,
-            ),
-        };
-        if crc != frame.first & 0x07 {
-            return None;
-        }
-        (self.state.fields, self.arrived) = (next, nanos);
-        self.clock.observe(1, elapsed);
-        Some((self.state.profile, Parts::new(packet_type, len, payload)))
-    }
-
     /// Takes any packet.
     pub(super) fn take(
         &mut self,
@@ -179,7 +90,7 @@ impl<T> Context<T> {
         } else if matches!(self.health, Health::Lost | Health::StaticOnly) {
             Err(NoContext)
         } else if self.state.profile == Profile::Uncompressed {
-            take_normal(frame, out)
+            self.take_normal(frame, nanos, out)
         } else if !self.held.is_empty() {
             return self.hold(ticket, frame, nanos, out, report);
         } else {
@@ -194,9 +105,27 @@ impl<T> Context<T> {
         }
     }
 
+    /// RFC 5795 5.4.2. There is no CRC, and a UO-0 or pt_0_crc3 can begin like an IP header. So
+    /// once the CID may have passed to a stream whose IRs were lost, a packet must be plausible.
+    fn take_normal<'a>(
+        &mut self,
+        frame: &Frame<'a>,
+        nanos: u64,
+        out: &mut Outlet<T>,
+    ) -> Result<Parts<'a>> {
+        let packet = out.normal(frame);
+        let in_doubt =
+            self.health == Health::Damaged || nanos.saturating_sub(self.arrived) >= CONTEXT_IDLE;
+        if !is_ip(frame.first, packet.len()) || (in_doubt && !is_plausible(packet)) {
+            self.health = Health::Damaged;
+            return Err(Malformed);
+        }
+        (self.health, self.arrived) = (Health::Full, nanos);
+        Ok(Parts::new(PacketType::Normal, packet.len(), &[]))
+    }
+
     fn read_absolute<'a>(&self, frame: &Frame<'a>) -> Result<Absolute<'a>> {
-        let old = (self.health != Health::Lost).then_some(&self.state);
-        read::absolute(self.state.version, old, frame)
+        read::absolute(&self.state, self.health != Health::Lost, frame)
     }
 
     fn take_absolute<'a>(
@@ -320,106 +249,4 @@ impl<T> Context<T> {
         }
         error
     }
-
-    #[cold]
-    fn hold(
-        &mut self,
-        ticket: Ticket<T>,
-        frame: &Frame<'_>,
-        nanos: u64,
-        out: &mut Outlet<T>,
-        report: &mut impl Report<T>,
-    ) {
-        let (mut state, before) = (self.state.clone(), self.held.last());
-        let rebuilt = read::compressed(&mut state, frame, 0, &mut [0; MAX_LEN]);
-        let is_strong = rebuilt.is_ok_and(|rebuilt| rebuilt.width == Width::Seven);
-        let sn = match (rebuilt, before) {
-            (Err(_), Some(before)) => u16::from(before.sn) + 1,
-            _ => state.fields.sn,
-        };
-        let held = Held {
-            cid: frame.cid,
-            first: frame.first,
-            rest: out.copy(frame.rest),
-            len: frame.len,
-            arrived: nanos,
-            sn: sn as u8 & 0x0f,
-            begins_run: before.is_some_and(|before| {
-                !(1..=self.window).contains(&before.distance_to(sn))
-                    || self.clock.is_long(nanos.saturating_sub(before.arrived))
-            }),
-            is_strong,
-            fault: match rebuilt {
-                Err(error) => error,
-                Ok(_) if self.health == Health::Damaged && !is_strong => ContextDamaged,
-                Ok(rebuilt) if rebuilt.matches => Unconfirmed,
-                Ok(_) => Crc,
-            },
-        };
-        self.held.push(held);
-        self.tickets.push(ticket);
-        if self.held.len() >= MAX_HELD {
-            self.settle(Deadline::Final, out, report);
-        }
-        while self.settle(Deadline::Open, out, report) {}
-    }
-
-    /// Delivers or drops the oldest held packets, if a verdict can be reached.
-    fn settle(
-        &mut self,
-        deadline: Deadline<'_>,
-        out: &mut Outlet<T>,
-        report: &mut impl Report<T>,
-    ) -> bool {
-        if self.held.is_empty() {
-            return false;
-        }
-        let case = Case {
-            confirmed: Known {
-                state: &self.state,
-                arrived: self.arrived,
-            },
-            packets: Packets {
-                held: &self.held,
-                clock: &self.clock,
-            },
-            window: self.window,
-            after_failure: self.failures & 1 != 0,
-            damaged: self.health != Health::Full,
-        };
-        let (count, mut reference) = match case.verdict(deadline) {
-            Verdict::Wait => return false,
-            Verdict::Deliver(count, reference) => (count, Some(reference)),
-            Verdict::Drop(count) => (count, None),
-        };
-        self.overdue = false;
-        for _ in 0..count {
-            let (held, ticket) = (self.held.remove(0), self.tickets.remove(0));
-            let (frame, elapsed) = (held.frame(), held.arrived.saturating_sub(self.arrived));
-            let decoded = reference.as_mut().and_then(|state| {
-                let rebuilt = read::compressed(state, &frame, elapsed, out.header(&frame)).ok()?;
-                rebuilt.matches.then(|| (rebuilt, state.clone()))
-            });
-            if let Some((rebuilt, state)) = decoded {
-                self.confirm(state, held.arrived);
-                out.deliver(ticket, &frame, self.state.profile, rebuilt.parts, report);
-            } else {
-                out.refuse(ticket, self.fail(held.fault, held.is_strong), report);
-            }
-            out.recycle(held.rest);
-        }
-        if let Some(first) = self.held.first_mut() {
-            first.begins_run = false;
-        }
-        true
-    }
-}
-
-/// RFC 5795 5.4.2. It has no CRC, so all that can be checked is that it is IP.
-fn take_normal<'a, T>(frame: &Frame<'a>, out: &mut Outlet<T>) -> Result<Parts<'a>> {
-    out.header(frame)[0] = frame.first;
-    if !is_ip(frame.first, 1 + frame.rest.len()) {
-        return Err(Malformed);
-    }
-    Ok(Parts::new(PacketType::Normal, 1, frame.rest))
 }
