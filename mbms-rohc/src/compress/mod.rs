@@ -139,13 +139,11 @@ impl Compressor {
         let (header, payload) = packet.split_first_chunk_mut()?;
         let cid = self.table.guess(hash_header(header), settings.vector)?;
         let steady = self.table.steady.get_mut(cid)?;
-        if !(steady.admits(header, time, settings) && steady.suits(header, len)) {
+        let version = if V2 { Version::V2 } else { Version::V1 };
+        if !(steady.admits(header, time, settings) && steady.suits(header, len, version)) {
             return None;
         }
-        let (version, room) = (
-            if V2 { Version::V2 } else { Version::V1 },
-            budget.saturating_sub(payload.len()),
-        );
+        let room = budget.saturating_sub(payload.len());
         let written = steady.compress(header, version, (cid as u16, settings.large_cids), room)?;
         steady.refresh.seen = time.nanos;
         Some((cid as u16, written))
@@ -161,7 +159,7 @@ impl Compressor {
         if let Some(header) = buffer.get(offer.start..).and_then(<[u8]>::first_chunk)
             && let Some(cid) = self.table.guess(hash_header(header), self.settings.vector)
             && let Some(steady) = self.table.steady.get_mut(cid)
-            && steady.suits(header, offer.end - offer.start)
+            && steady.suits(header, offer.end - offer.start, self.settings.version)
             && let Some(compressed) =
                 voice::compress(steady, buffer, offer, cid as u16, self.settings)
         {

@@ -3,7 +3,7 @@
 
 use core::num::NonZeroU8;
 
-use super::{Settings, refresh::Refresh, simd};
+use super::{Settings, refresh::Refresh, simd, trend::ip_id_behaviour};
 use crate::{
     Time, Version,
     control::{Control, IpId},
@@ -170,7 +170,8 @@ impl Steady {
 
     /// Whether the fields that are inferred or sent whole allow this context to be used.
     #[inline(always)]
-    pub(super) fn suits(&self, header: &Header, len: usize) -> bool {
+    pub(super) fn suits(&self, header: &Header, len: usize, version: Version) -> bool {
+        let ip_ids = [be16(&self.expected, IP_ID), be16(header, IP_ID)];
         self.is_armed()
             && len > HEADER_LEN
             && usize::from(be16(header, IP_LEN)) == len
@@ -179,6 +180,9 @@ impl Steady {
             && (!self.control().checksum_used || array(header, UDP_CHECKSUM) != [0; 2])
             // It has not just wrapped.
             && array(header, SN) != [0; 2]
+            // The general path must see a random IP-ID that begins to count.
+            && (self.control().ip_id != IpId::Random
+                || ip_id_behaviour(version, IpId::Random, ip_ids, 1) == IpId::Random)
     }
 
     /// Whether a header is as foretold, marker and timestamp apart.

@@ -19,6 +19,31 @@ const IP_ID_PATIENCE: u8 = 3;
 /// The largest step of an IP-ID that is still cheaper to send as an offset.
 const MAX_IP_ID_STEP: u16 = 32;
 
+/// The behaviour that two IP-IDs in a row suggest.
+#[inline(always)]
+pub(super) fn ip_id_behaviour(
+    version: Version,
+    in_use: IpId,
+    [last, now]: [u16; 2],
+    sn_step: u16,
+) -> IpId {
+    let counts = |order: IpId| {
+        let step = order.ordered(now).wrapping_sub(order.ordered(last));
+        step != 0 && step.min(step.wrapping_sub(sn_step)) <= MAX_IP_ID_STEP
+    };
+    if in_use.is_sequential() && counts(in_use) {
+        in_use
+    } else if counts(IpId::Sequential) {
+        IpId::Sequential
+    } else if counts(IpId::Swapped) {
+        IpId::Swapped
+    } else if version == Version::V2 && last | now == 0 {
+        IpId::Zero
+    } else {
+        IpId::Random
+    }
+}
+
 /// A rival to the value in use, and how many packets in a row have backed it.
 #[derive(Debug, Clone, Copy)]
 struct Trend<T> {
@@ -117,24 +142,8 @@ impl Trends {
         last: &Fields,
         now: &Fields,
     ) {
-        let counts = |order: IpId| {
-            let step = order
-                .ordered(now.ip_id)
-                .wrapping_sub(order.ordered(last.ip_id));
-            let beyond_sn = step.wrapping_sub(now.sn.wrapping_sub(last.sn));
-            step != 0 && step.min(beyond_sn) <= MAX_IP_ID_STEP
-        };
-        let seen = if in_use.is_sequential() && counts(*in_use) {
-            *in_use
-        } else if counts(IpId::Sequential) {
-            IpId::Sequential
-        } else if counts(IpId::Swapped) {
-            IpId::Swapped
-        } else if version == Version::V2 && last.ip_id | now.ip_id == 0 {
-            IpId::Zero
-        } else {
-            IpId::Random
-        };
+        let sn_step = now.sn.wrapping_sub(last.sn);
+        let seen = ip_id_behaviour(version, *in_use, [last.ip_id, now.ip_id], sn_step);
         // Every other behaviour can carry any value.
         let patience = if *in_use == IpId::Zero {
             1

@@ -21,6 +21,10 @@ const MUCH_EVIDENCE: u32 = 27;
 /// apt to fit another talker's packets, so most are settled by the next full header.
 const MOST_EVIDENCE: u32 = 55;
 
+/// Only a header's own bits take the plain reading this many steps on. If arrival time agrees with
+/// them, it matters little that the wait had room for countless other readings.
+const FAR: i32 = 64;
+
 pub(super) enum Verdict {
     Wait,
     /// So many packets are to be decoded from this reference.
@@ -212,14 +216,17 @@ impl Case<'_> {
         }
         // The window vouches for a short loss, unless the clock says that it was longer.
         let short = whole && plain.progress.is_within(self.window) && !self.after_failure;
-        if short && continues && (timely || !clock.is_usable()) {
+        let vouched = short && (timely || !clock.is_usable());
+        if vouched && continues {
             return Some(plain.reference);
         }
         if let Survivors::One(reading) = backward {
-            return Some(reading.reference);
+            // Two readings are then as good as each other.
+            return (!vouched).then_some(reading.reference);
         }
         let credible = if timely {
-            continues || !has_rival
+            let far = plain.progress.steps > FAR && plain.evidence >= MUCH_EVIDENCE;
+            continues || !has_rival || far
         } else {
             let clock_is_weak = !clock.is_steady() || !clock.is_mature();
             let excusable = (short && clock_is_weak) || !clock.is_long(self.wait());

@@ -2,7 +2,7 @@
 
 use super::{Context, Health};
 use crate::{
-    DecompressError::{ContextDamaged, Crc, Unconfirmed},
+    DecompressError::{self, ContextDamaged, Crc, Malformed, Truncated, Unconfirmed, Unsupported},
     crc::Width,
     decompress::{
         held::Held,
@@ -57,6 +57,9 @@ impl<T> Context<T> {
     ) {
         let (mut state, before) = (self.state.clone(), self.held.last());
         let rebuilt = read::compressed(&mut state, frame, 0, &mut [0; MAX_LEN]);
+        if let Some(error) = rebuilt.err().and_then(|_| self.defect(frame)) {
+            return out.refuse(ticket, error, report);
+        }
         let is_strong = rebuilt.is_ok_and(|rebuilt| rebuilt.width == Width::Seven);
         let sn = match (rebuilt, before) {
             (Err(_), Some(before)) => u16::from(before.sn) + 1,
@@ -87,6 +90,17 @@ impl<T> Context<T> {
             self.settle(Deadline::Final, out, report);
         }
         while self.settle(Deadline::Open, out, report) {}
+    }
+
+    /// What keeps a packet from being parsed, even once the held ones have changed the context.
+    /// Held, it would speak against their right reading.
+    fn defect(&self, frame: &Frame<'_>) -> Option<DecompressError> {
+        let (mut state, mut header) = (self.state.clone(), [0; MAX_LEN]);
+        for held in &self.held {
+            read::compressed(&mut state, &held.frame(), 0, &mut header).ok()?;
+        }
+        let error = read::compressed(&mut state, frame, 0, &mut header).err();
+        error.filter(|error| matches!(error, Truncated | Malformed | Unsupported))
     }
 
     /// Delivers or drops the oldest held packets, if a verdict can be reached.
