@@ -7,6 +7,8 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::Feed;
+
 /// One stream of datagrams through the data plane. The stages run in the order of the fields.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -14,6 +16,9 @@ use serde::{Deserialize, Serialize};
 pub struct Flow {
     /// Which datagrams belong to the flow.
     pub input: Input,
+    /// Further inputs, which take bare RTP and make IP packets of it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub feeds: Vec<Feed>,
     /// Compress the payload, an IP packet. Without this the payload is never looked into.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rohc: Option<Rohc>,
@@ -35,6 +40,7 @@ impl Flow {
     pub fn new(input: Input, output: Output) -> Self {
         Self {
             input,
+            feeds: Vec::new(),
             rohc: None,
             max_bit_rate: None,
             sync: None,
@@ -97,7 +103,7 @@ pub struct Output {
     pub ttl: u8,
 }
 
-fn default_ttl() -> u8 {
+pub(crate) fn default_ttl() -> u8 {
     64
 }
 

@@ -7,13 +7,16 @@
 
 mod change;
 mod client;
+mod feed;
 mod flow;
 mod name;
 mod status;
+mod tap;
 mod validate;
 
 pub use change::{Changes, Outcome, Refusal, RefusalCode};
-pub use client::{Client, ClientError};
+pub use client::{Client, ClientError, Tap};
+pub use feed::{Feed, FeedStatus, InnerHeader};
 pub use flow::{
     Closing, Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings,
 };
@@ -22,7 +25,10 @@ pub use status::{
     AttachMode, Backend, CopyMode, Counters, FlowStatus, Instance, InterfaceStatus, Status,
     WorkerStatus,
 };
-pub use validate::{InvalidFlow, MAX_ROHC_RULES, MAX_SENDERS};
+pub use tap::{
+    FlowName, MAX_TAP_SECONDS, TapRecord, TapRequest, TappedDatagram, TappedRohc, TappedSync,
+};
+pub use validate::{InvalidFlow, MAX_FEEDS, MAX_ROHC_RULES, MAX_SENDERS};
 
 /// The name of the data plane's Unix socket within the state directory.
 pub const SOCKET_NAME: &str = "dataplane.sock";

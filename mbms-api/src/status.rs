@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Flow;
+use crate::{FeedStatus, Flow};
 
 /// Identifies one run of the data plane. A different value means that its tables were lost.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +36,8 @@ pub struct Status {
     pub workers: Vec<WorkerStatus>,
     /// Flows in all tables.
     pub flows: usize,
+    /// It is one of a pair, does not hold the shared addresses, and so sends nothing.
+    pub standing_by: bool,
     /// Steps of the system clock that were noticed.
     pub clock_steps: u64,
     /// Totals since the start, with what XDP and the kernel dropped.
@@ -155,6 +157,8 @@ pub struct WorkerStatus {
     pub received: u64,
     /// Batches that those came in.
     pub batches: u64,
+    /// Nanoseconds spent on those batches.
+    pub busy_ns: u64,
 }
 
 /// Packet counts. At rest, `received` is `sent` + `waiting` + the sum of `dropped`.
@@ -193,6 +197,9 @@ pub struct FlowStatus {
     pub blocked: Option<String>,
     /// What became of its datagrams. Drops by XDP and its rings show only in [`Status`].
     pub counters: Counters,
+    /// One for each of the flow's feeds, in their order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub feeds: Vec<FeedStatus>,
 }
 
 impl FlowStatus {
@@ -203,6 +210,7 @@ impl FlowStatus {
             worker,
             blocked: None,
             counters,
+            feeds: Vec::new(),
         }
     }
 }

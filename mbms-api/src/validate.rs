@@ -1,9 +1,13 @@
 //! The rules that a flow must keep. Control processes can check them before they commit.
 
-use crate::{Flow, Input, Output, Rohc, SyncSettings};
+use std::collections::BTreeSet;
+
+use crate::{Flow, InnerHeader, Input, Output, Rohc, SyncSettings};
 
 /// The most sender prefixes that one flow may list.
 pub const MAX_SENDERS: usize = 8;
+/// The most feeds that one flow may list.
+pub const MAX_FEEDS: usize = 4096;
 /// The most ROHC rules that one flow may list.
 pub const MAX_ROHC_RULES: usize = 4096;
 
@@ -39,6 +43,7 @@ impl Flow {
     /// Checks everything that does not depend on the host.
     pub fn validate(&self) -> Result<(), InvalidFlow> {
         self.input.validate()?;
+        self.validate_feeds()?;
         self.rohc.iter().try_for_each(Rohc::validate)?;
         self.sync.iter().try_for_each(SyncSettings::validate)?;
         self.output.validate()?;
@@ -54,6 +59,46 @@ impl Flow {
             "output.destination",
             "must not be the flow's own input",
         )
+    }
+
+    fn validate_feeds(&self) -> Result<(), InvalidFlow> {
+        let few = self.feeds.len() <= MAX_FEEDS;
+        require(few, "feeds", "must list at most 4096 feeds")?;
+        let mut taken = BTreeSet::from([self.input.address, self.output.destination]);
+        for feed in &self.feeds {
+            let address = feed.input.address;
+            (feed.input.validate()).map_err(|invalid| match invalid.field {
+                "input.address" => invalid.at("feeds.input.address"),
+                "input.senders" => invalid.at("feeds.input.senders"),
+                "input.source_port" => invalid.at("feeds.input.source_port"),
+                _ => invalid.at("feeds.input.interface"),
+            })?;
+            require(
+                !address.ip().is_multicast() && taken.insert(address),
+                "feeds.input.address",
+                "must be no group, and differ from the flow's other addresses",
+            )?;
+            feed.inner.iter().try_for_each(InnerHeader::validate)?;
+        }
+        Ok(())
+    }
+}
+
+impl InvalidFlow {
+    fn at(self, field: &'static str) -> Self {
+        Self { field, ..self }
+    }
+}
+
+impl InnerHeader {
+    fn validate(&self) -> Result<(), InvalidFlow> {
+        require(
+            self.source.is_ipv4() == self.destination.is_ipv4(),
+            "feeds.inner.source",
+            "must be of the destination's family",
+        )?;
+        require(self.dscp < 64, "feeds.inner.dscp", "must be 0 to 63")?;
+        require(self.ttl != 0, "feeds.inner.ttl", "must not be 0")
     }
 }
 

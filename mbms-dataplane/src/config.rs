@@ -1,9 +1,12 @@
 //! The `[dataplane]` section of the configuration file.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use mbms_rohc::{CompressorConfig, ConfigError, Version};
 use serde::{Deserialize, Deserializer};
+
+use crate::io::BATCH;
 
 /// The most workers that a data plane runs.
 pub const MAX_WORKERS: usize = 64;
@@ -25,10 +28,15 @@ pub struct Config {
     pub max_flows: usize,
     /// Entries in each ring, a power of two.
     pub ring_size: u32,
+    /// The most packets that a worker takes at once.
+    pub batch: usize,
     /// Whether frames lie in huge pages.
     pub huge_pages: Want,
     /// Whether the socket back end uses io_uring.
     pub io_uring: Want,
+    /// The addresses that move between the two hosts of a pair. Flows may name them at any time,
+    /// but nothing is sent unless the host has them all.
+    pub shared_addresses: Vec<IpAddr>,
     /// The AF_XDP back end.
     pub xdp: XdpConfig,
     /// The time base of SYNC.
@@ -45,8 +53,10 @@ impl Default for Config {
             cpus: Vec::new(),
             max_flows: 16_384,
             ring_size: 2048,
+            batch: 32,
             huge_pages: Want::Prefer,
             io_uring: Want::Prefer,
+            shared_addresses: Vec::new(),
             xdp: XdpConfig::default(),
             clock: ClockConfig::default(),
             rohc: RohcConfig::default(),
@@ -171,6 +181,11 @@ impl Config {
             "ring_size",
             "must be a power of two from 256 to 16384",
         )?;
+        let batch = (1..=BATCH).contains(&self.batch);
+        require(batch, "batch", &format!("must be 1 to {BATCH}"))?;
+        let is_host = |ip: &IpAddr| !ip.is_multicast() && !ip.is_unspecified();
+        let hosts = self.shared_addresses.iter().all(is_host);
+        require(hosts, "shared_addresses", "must list host addresses")?;
         if let Err(error) = self.rohc.for_compressor().validate() {
             let key = if error == ConfigError::Window {
                 "rohc.window"

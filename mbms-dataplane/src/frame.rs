@@ -115,6 +115,11 @@ impl Frame {
     pub(crate) fn bytes_mut(&mut self) -> &mut [u8; FRAME_LEN] {
         self.0
     }
+
+    /// Tells this frame from every other.
+    pub(crate) fn id(&self) -> usize {
+        self.0.as_ptr().addr()
+    }
 }
 
 impl Drop for Frame {

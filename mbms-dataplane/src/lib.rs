@@ -18,6 +18,7 @@ mod service;
 mod startup;
 mod supervisor;
 mod tally;
+mod tap;
 mod worker;
 
 pub use config::Config;

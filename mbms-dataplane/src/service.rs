@@ -43,20 +43,14 @@ pub async fn run(
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     status.instance.id = format!("{:x}-{:x}", since_1970.as_nanos(), std::process::id());
     let (xdp, xdp_log) = xdp.unzip();
-    let watch = xdp
-        .as_ref()
-        .map(|_| Watch::open())
+    let watch = (xdp.is_some() || !config.shared_addresses.is_empty())
+        .then(Watch::open)
         .transpose()
         .context("cannot watch the routing tables")?;
 
     let handles: Vec<_> = workers.iter().map(|(worker, _)| worker.clone()).collect();
-    let manager = Manager::new(
-        &handles,
-        xdp,
-        Arc::clone(&clock),
-        config.max_flows,
-        status.clone(),
-    );
+    let mut manager = Manager::new(&handles, xdp, Arc::clone(&clock), config, status.clone());
+    manager.follow_shared_addresses()?;
     let manager = Arc::new(Mutex::new(manager));
     let network_failure = follow_network(Arc::downgrade(&manager), watch)?;
     let mut supervisor = Supervisor::new(workers, clock, xdp_log);

@@ -93,7 +93,7 @@ fn spawn<I: LiveIo>(
             Worker::spawn(
                 index,
                 cpu,
-                Pipeline::new(egress, config.rohc.for_compressor()),
+                Pipeline::new(egress, config.rohc.for_compressor(), config.batch),
                 Arc::clone(clock),
             )
         });

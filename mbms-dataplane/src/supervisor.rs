@@ -155,6 +155,9 @@ pub(crate) fn follow_network(
             let locked_at = Instant::now();
             locked.measure_load();
             locked.reroute(&news, is_due)?;
+            if news.routes || is_due {
+                locked.follow_shared_addresses()?;
+            }
             drop(locked);
             // However fast routes churn, the API gets at least half of the time.
             std::thread::sleep(locked_at.elapsed());

@@ -2,7 +2,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use mbms_api::Counters;
+use mbms_api::{Counters, FeedStatus};
+
+use crate::clock::NANOS_PER_MS;
 
 macro_rules! drop_reasons {
     ($($variant:ident = $name:literal,)*) => {
@@ -34,9 +36,13 @@ drop_reasons! {
     NoFlow = "no_flow",
     Empty = "empty",
     Oversized = "oversized",
+    NotRtp = "not_rtp",
+    Duplicate = "duplicate",
+    Unmapped = "unmapped",
     NotIp = "not_ip",
     Policed = "policed",
     NoNextHop = "no_next_hop",
+    StandingBy = "standing_by",
     TxNoFrame = "tx_no_frame",
     TxFull = "tx_full",
     TxFailed = "tx_failed",
@@ -120,6 +126,29 @@ impl Tally {
     }
 }
 
+/// The RTP that has come to a feed.
+#[derive(Debug, Default)]
+pub(crate) struct FeedTally {
+    packets: Counter,
+    last_at: AtomicU64,
+}
+
+impl FeedTally {
+    #[inline]
+    pub(crate) fn count(&self, nanos: u64) {
+        self.last_at.store(nanos, Ordering::Relaxed);
+        self.packets.add(1);
+    }
+
+    pub(crate) fn report(&self, nanos: u64) -> FeedStatus {
+        let mut status = FeedStatus::default();
+        status.packets = self.packets.get();
+        let idle = nanos.saturating_sub(self.last_at.load(Ordering::Relaxed));
+        status.idle_ms = (status.packets > 0).then_some(idle / NANOS_PER_MS);
+        status
+    }
+}
+
 /// What a worker shows of itself.
 #[derive(Debug, Default)]
 pub(crate) struct WorkerTally {
@@ -127,6 +156,7 @@ pub(crate) struct WorkerTally {
     pub(crate) flowless: Tally,
     pub(crate) received: Counter,
     pub(crate) batches: Counter,
+    pub(crate) busy_ns: Counter,
     /// Rounds of its loop; the supervisor watches this rise.
     pub(crate) turns: Counter,
     /// Lets the supervisor name the cause without searching all flows.

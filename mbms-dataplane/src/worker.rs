@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use crossbeam_channel::{Receiver, Sender};
-use mbms_api::Flow;
+use mbms_api::{Feed, Flow};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use socket2::Socket;
 
 use crate::clock::{Clock, Now};
 use crate::io::LiveIo;
 use crate::pipeline::{Pipeline, Route};
-use crate::tally::{Tally, WorkerTally};
+use crate::tally::{FeedTally, Tally, WorkerTally};
+use crate::tap::Sink;
 
 /// An idle worker still goes round this often, to show that it is alive.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
@@ -29,6 +30,12 @@ pub(crate) enum Command {
         tally: Arc<Tally>,
         route: Route,
     },
+    PutFeed {
+        slot: u32,
+        flow: u32,
+        feed: Box<Feed>,
+        tally: Arc<FeedTally>,
+    },
     Listen {
         slot: u32,
         socket: Arc<Socket>,
@@ -40,6 +47,8 @@ pub(crate) enum Command {
     Remove {
         slot: u32,
     },
+    StandBy(bool),
+    Tap(Arc<Sink>),
     /// Dropped once all commands before it have been applied.
     Barrier(Sender<()>),
     /// Close the open sequences, and end.
@@ -115,9 +124,13 @@ fn run<I: LiveIo>(
     inbox: &Receiver<Command>,
     clock: &Clock,
 ) -> anyhow::Result<()> {
+    let mut busy_since = None;
     loop {
         pipeline.tally.turns.add(1);
         let now = clock.now();
+        if let Some(since) = busy_since.take() {
+            pipeline.tally.busy_ns.add(now.nanos - since);
+        }
         for command in inbox.try_iter().take(COMMANDS_PER_TURN) {
             if matches!(command, Command::Stop) {
                 stop(pipeline, clock);
@@ -125,7 +138,8 @@ fn run<I: LiveIo>(
             }
             apply(pipeline, command, now).context("cannot change a flow's socket")?;
         }
-        if pipeline.turn(now) > 0 || !inbox.is_empty() {
+        busy_since = (pipeline.turn(now) > 0).then_some(now.nanos);
+        if busy_since.is_some() || !inbox.is_empty() {
             continue;
         }
         let until_due = pipeline
@@ -150,12 +164,20 @@ fn apply<I: LiveIo>(pipeline: &mut Pipeline<I>, command: Command, now: Now) -> s
             tally,
             route,
         } => pipeline.put(slot, &flow, tally, route, now),
+        Command::PutFeed {
+            slot,
+            flow,
+            feed,
+            tally,
+        } => pipeline.put_feed(slot, flow, &feed, tally),
         Command::Listen { slot, socket } => pipeline.egress.io.listen(slot, Some(socket))?,
         Command::SetRoute { slot, route } => pipeline.set_route(slot, route, now),
         Command::Remove { slot } => {
             pipeline.remove(slot, now);
             pipeline.egress.io.listen(slot, None)?;
         }
+        Command::StandBy(is_standing_by) => pipeline.stand_by(is_standing_by, now),
+        Command::Tap(sink) => pipeline.egress.taps.add(&sink),
         Command::Barrier(done) => drop(done),
         Command::Stop => {}
     }

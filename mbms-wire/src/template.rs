@@ -36,6 +36,7 @@ pub struct Template {
     udp_sum: [u8; 2],
     link_len: u8,
     is_ipv6: bool,
+    has_udp_checksum: bool,
 }
 
 /// Enough for any IPv4 envelope, and a whole number of vectors.
@@ -105,7 +106,32 @@ impl Template {
             udp_sum: (addresses + ports + Sum::field(udp::PROTOCOL.into())).fold(),
             link_len: link_len as u8,
             is_ipv6: ethertype == ethernet::IPV6,
+            has_udp_checksum: true,
         })
+    }
+
+    /// IP and UDP headers alone, made to compress well: IPv4 has no UDP checksum. It has DF set,
+    /// which leaves the identification free to follow the RTP sequence number (RFC 6864 4.1).
+    pub fn inner(source: SocketAddr, destination: SocketAddr, dscp: u8, ttl: u8) -> Option<Self> {
+        const DONT_FRAGMENT: u16 = 0x4000;
+        const FLAGS: usize = Template::ROOM - udp::HEADER_LEN - IPV4_HEADER_LEN + 6;
+
+        let mut template = Self::new(&Envelope {
+            source_mac: Mac::default(),
+            destination_mac: Mac::default(),
+            vlan: None,
+            source,
+            destination,
+            dscp,
+            ttl,
+        })?;
+        template.link_len = 0;
+        if !template.is_ipv6 {
+            template.has_udp_checksum = false;
+            template.bytes[FLAGS..][..2].copy_from_slice(&DONT_FRAGMENT.to_be_bytes());
+            template.ip_sum = (Sum::of(&template.ip_sum) + Sum::field(DONT_FRAGMENT)).fold();
+        }
+        Some(template)
     }
 
     /// The length of the Ethernet header.
@@ -130,10 +156,11 @@ impl Template {
         let udp_len = (udp::HEADER_LEN + payload.len()) as u16;
         // The length counts twice: in the pseudo-header and in the header.
         let lengths = Sum::field(udp_len) + Sum::field(udp_len);
-        let udp_checksum = match (Sum::of(&self.udp_sum) + lengths + simd.sum(payload)).checksum() {
-            // RFC 768: zero means that there is no checksum.
-            [0, 0] => [0xff, 0xff],
-            checksum => checksum,
+        let sum = || Sum::of(&self.udp_sum) + lengths + simd.sum(payload);
+        // RFC 768: zero means that there is no checksum.
+        let udp_checksum = match self.has_udp_checksum.then(|| sum().checksum()) {
+            Some([0, 0]) => [0xff, 0xff],
+            checksum => checksum.unwrap_or([0, 0]),
         };
 
         let ip_header_len = if self.is_ipv6 {

@@ -4,13 +4,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use mbms_api::{Counters, Flow};
+use mbms_api::{Counters, Feed, Flow};
 use mbms_wire::{Envelope, Simd, Template};
 
 use super::socket::SocketRoute;
-use super::{Arrivals, BATCH, Io, Kind, Outcome};
+use super::{Arrivals, Io, Kind, Outcome};
 use crate::clock::Now;
-use crate::config::{RohcConfig, Want};
+use crate::config::{Config, Want};
 use crate::frame::{FRAME_LEN, HEADROOM, Packet, Umem};
 use crate::pipeline::{Egress, NO_SLOT, Pipeline, Route};
 use crate::pool::Pool;
@@ -29,7 +29,7 @@ impl Io for Rings {
     fn receive(&mut self, arrivals: &mut Arrivals, _: &mut Pool) {
         arrivals
             .frames
-            .extend(self.rx.drain(..self.rx.len().min(BATCH)));
+            .extend(self.rx.drain(..self.rx.len().min(arrivals.limit)));
     }
 
     fn send_datagram(&mut self, _: &Arc<SocketRoute>, _: Packet, _: Kind) {
@@ -67,6 +67,11 @@ impl Rig {
     /// A worker with at least `frames` frames, and rings that can hold them all. `simd` also turns
     /// the compressor's vector code on or off.
     pub fn new(frames: usize, simd: Simd) -> anyhow::Result<Self> {
+        Self::with_config(frames, simd, &Config::default())
+    }
+
+    /// The same with the batch size and ROHC settings of `config`.
+    pub fn with_config(frames: usize, simd: Simd, config: &Config) -> anyhow::Result<Self> {
         let (_, frames) = Umem::map(frames, Want::Prefer)?;
         let count = frames.len();
         let rings = Rings {
@@ -74,13 +79,13 @@ impl Rig {
             tx: Vec::with_capacity(count),
             unsettled: Vec::with_capacity(count),
         };
-        let mut rohc = RohcConfig::default().for_compressor();
+        let mut rohc = config.rohc.for_compressor();
         rohc.vector = simd.is_vector();
-        let pipeline = Pipeline::new(Egress::new(rings, Pool::new(frames), simd, 0, 1), rohc);
+        let egress = Egress::new(rings, Pool::new(frames), simd, 0, 1);
         Ok(Self {
-            pipeline,
+            pipeline: Pipeline::new(egress, rohc, config.batch),
             tallies: Vec::new(),
-            arrivals: Arrivals::new(),
+            arrivals: Arrivals::new(config.batch),
             frames: count,
         })
     }
@@ -123,12 +128,23 @@ impl Rig {
         Ok(())
     }
 
+    /// Adds a feed to the flow in the slot `flow`, or changes the one in `slot`. [`Self::put`] does
+    /// not look at a flow's feeds.
+    pub fn put_feed(&mut self, slot: u32, flow: u32, feed: &Feed) {
+        self.pipeline.put_feed(slot, flow, feed, Arc::default());
+    }
+
+    /// Stops sending, or takes over, as one of a pair.
+    pub fn stand_by(&mut self, is_standing_by: bool, now: Now) {
+        self.pipeline.stand_by(is_standing_by, now);
+    }
+
     /// Takes the flow's next hop away until it is put again.
     pub fn block(&mut self, slot: u32, now: Now) {
         self.pipeline.set_route(slot, Route::Blocked, now);
     }
 
-    /// Removes a flow.
+    /// Removes a flow or a feed.
     pub fn remove(&mut self, slot: u32, now: Now) {
         self.pipeline.remove(slot, now);
     }

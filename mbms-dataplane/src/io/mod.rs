@@ -20,8 +20,8 @@ use crate::pipeline::MAX_WAITING;
 use crate::pool::{MAX_KEPT, Pool};
 use crate::tally::{DropReason, Tally};
 
-/// The most packets of each kind in one batch.
-pub(crate) const BATCH: usize = 32;
+/// The most packets of each kind in one batch, whatever the setting.
+pub(crate) const BATCH: usize = 64;
 
 /// The frames of a data plane.
 pub(crate) struct Memory {
@@ -51,11 +51,14 @@ pub(crate) struct Arrivals {
     pub(crate) frames: Vec<Packet>,
     /// UDP payloads that carry the slot of the flow whose socket they came from, and their senders.
     pub(crate) datagrams: Vec<(Packet, SocketAddr)>,
+    /// The most of each kind, up to [`BATCH`].
+    pub(crate) limit: usize,
 }
 
 impl Arrivals {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self {
+            limit,
             frames: Vec::with_capacity(BATCH),
             datagrams: Vec::with_capacity(BATCH),
         }
@@ -90,7 +93,7 @@ impl Kind {
 ///
 /// A flow is only ever given a route of a kind that its back end can send on.
 pub(crate) trait Io {
-    /// Adds at most [`BATCH`] of each kind to the empty `arrivals`.
+    /// Adds to the empty `arrivals`, up to their limit.
     fn receive(&mut self, arrivals: &mut Arrivals, pool: &mut Pool);
 
     /// Queues a UDP payload.

@@ -1,27 +1,32 @@
 //! The flow tables, away from the packet path: decides which worker owns a flow, opens its sockets,
 //! finds its next hop, and tells the worker and the classifier.
 
+mod feeds;
+mod pair;
 mod placement;
 mod put;
 mod report;
 mod reroute;
+mod tap;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use mbms_api::{Changes, Flow, Name, Outcome, Status};
+use mbms_api::{Changes, Flow, Input, Name, Outcome, Status};
 use socket2::Socket;
 
+use self::feeds::FeedEntry;
 use self::placement::Seat;
 use crate::clock::Clock;
+use crate::config::Config;
 use crate::io::socket::{drain, kernel_drops};
 use crate::io::xdp::XdpHost;
 use crate::retry::RELEASE_TIME;
 use crate::routing::{Path, Resolver};
 use crate::tally::{DropReason, Tally};
-use crate::worker::{Command, Worker};
+use crate::worker::Worker;
 
 struct Entry {
     flow: Arc<Flow>,
@@ -30,6 +35,8 @@ struct Entry {
     tally: Arc<Tally>,
     listener: Arc<Socket>,
     path: Path,
+    /// One for each of the flow's feeds.
+    feeds: Vec<FeedEntry>,
 }
 
 pub(crate) struct Xdp {
@@ -39,9 +46,11 @@ pub(crate) struct Xdp {
 
 pub(crate) struct Manager {
     tables: BTreeMap<Name, BTreeMap<Name, Entry>>,
-    /// The address and source port of every flow's input.
+    /// The address and source port of every flow and feed.
     inputs: BTreeSet<(SocketAddr, Option<u16>)>,
     max_flows: usize,
+    shared_addresses: Arc<[IpAddr]>,
+    is_standing_by: bool,
     seats: Vec<Seat>,
     xdp: Option<Xdp>,
     clock: Arc<Clock>,
@@ -60,14 +69,18 @@ impl Manager {
         workers: &[Worker],
         xdp: Option<Xdp>,
         clock: Arc<Clock>,
-        max_flows: usize,
+        config: &Config,
         fixed: Status,
     ) -> Self {
+        let shared_addresses: Arc<[IpAddr]> = config.shared_addresses.as_slice().into();
+        let seat = |worker: &Worker| Seat::new(worker.clone(), Arc::clone(&shared_addresses));
         Self {
             tables: BTreeMap::new(),
             inputs: BTreeSet::new(),
-            max_flows,
-            seats: workers.iter().cloned().map(Seat::new).collect(),
+            max_flows: config.max_flows,
+            seats: workers.iter().map(seat).collect(),
+            shared_addresses,
+            is_standing_by: false,
             xdp,
             clock,
             fixed,
@@ -118,18 +131,19 @@ impl Manager {
         else {
             return;
         };
-        self.release_input(&entry.flow);
-        self.seats[entry.worker].send(Command::Remove { slot: entry.slot });
+        for (feed, held) in entry.flow.feeds.iter().zip(entry.feeds) {
+            self.remove_feed(entry.worker, feed, held);
+        }
+        self.release_input(&entry.flow.input);
         self.seats[entry.worker].vacate(entry.slot);
         self.retiring.push((entry.listener, Some(entry.tally)));
     }
 
-    fn release_input(&mut self, flow: &Flow) {
-        self.inputs
-            .remove(&(flow.input.address, flow.input.source_port));
+    fn release_input(&mut self, input: &Input) {
+        self.inputs.remove(&(input.address, input.source_port));
         self.xdp
             .iter_mut()
-            .for_each(|xdp| xdp.host.classifier.remove(&flow.input));
+            .for_each(|xdp| xdp.host.classifier.remove(input));
     }
 
     /// Waits until the workers have applied all that they were sent. If one never does, the

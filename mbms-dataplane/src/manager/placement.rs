@@ -1,21 +1,26 @@
 //! A worker as the manager sees it: its slots, and how loaded it is.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
+use mbms_api::FlowName;
 
 use crate::io::socket::Senders;
 use crate::worker::{Command, Worker};
 
-/// What a flow weighs even while it is silent: the packets a second of one talker.
+/// What a flow or feed weighs even while it is silent: the packets a second of one talker.
 const FLOW_WEIGHT: u64 = 50;
 const LEAST_MEASURING_TIME: Duration = Duration::from_millis(500);
 
 pub(super) struct Seat {
     pub(super) worker: Worker,
     pub(super) senders: Senders,
-    slots: u32,
+    /// The flow in each slot; `None` where there is a feed or nothing.
+    owners: Vec<Option<FlowName>>,
+    pub(super) flows: usize,
     /// Oldest first, so that a slot rests as long as it can.
     vacant: VecDeque<u32>,
     has_unconfirmed: bool,
@@ -24,11 +29,12 @@ pub(super) struct Seat {
 }
 
 impl Seat {
-    pub(super) fn new(worker: Worker) -> Self {
+    pub(super) fn new(worker: Worker, shared_addresses: Arc<[IpAddr]>) -> Self {
         Self {
             worker,
-            senders: Senders::default(),
-            slots: 0,
+            senders: Senders::new(shared_addresses),
+            owners: Vec::new(),
+            flows: 0,
             vacant: VecDeque::new(),
             has_unconfirmed: false,
             packets_per_second: 0,
@@ -36,8 +42,8 @@ impl Seat {
         }
     }
 
-    pub(super) fn flows(&self) -> usize {
-        self.slots as usize - self.vacant.len()
+    pub(super) fn owner(&self, slot: u32) -> Option<&FlowName> {
+        self.owners.get(slot as usize)?.as_ref()
     }
 
     /// Takes the packet rate since the last measurement.
@@ -51,17 +57,24 @@ impl Seat {
     }
 
     pub(super) fn load(&self) -> u64 {
-        self.packets_per_second + FLOW_WEIGHT * self.flows() as u64
+        self.packets_per_second + FLOW_WEIGHT * (self.owners.len() - self.vacant.len()) as u64
     }
 
-    pub(super) fn occupy(&mut self) -> u32 {
-        self.vacant.pop_front().unwrap_or_else(|| {
-            self.slots += 1;
-            self.slots - 1
-        })
+    /// A slot for this flow, or else for a feed.
+    pub(super) fn occupy(&mut self, owner: Option<FlowName>) -> u32 {
+        let slot = self.vacant.pop_front().unwrap_or_else(|| {
+            self.owners.push(None);
+            self.owners.len() as u32 - 1
+        });
+        self.flows += usize::from(owner.is_some());
+        self.owners[slot as usize] = owner;
+        slot
     }
 
+    /// Tells the worker to empty the slot.
     pub(super) fn vacate(&mut self, slot: u32) {
+        self.send(Command::Remove { slot });
+        self.flows -= usize::from(self.owners[slot as usize].take().is_some());
         self.vacant.push_back(slot);
     }
 

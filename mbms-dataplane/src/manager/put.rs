@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
-use mbms_api::{Flow, Input, Name, Refusal, RefusalCode};
+use mbms_api::{Flow, FlowName, Input, Name, Refusal, RefusalCode};
 use socket2::Socket;
 
+use super::feeds::new_feeds;
 use super::reroute::route_for;
 use super::{Entry, Manager};
 use crate::io::socket::open_listener;
@@ -20,7 +21,9 @@ impl Manager {
         let earlier = self.tables.get(table).and_then(|flows| flows.get(name));
         if earlier.is_some_and(|earlier| *earlier.flow == flow) {
             return Ok(());
-        } else if earlier.is_none() && self.inputs.len() >= self.max_flows {
+        }
+        let new_feeds = new_feeds(&flow, earlier);
+        if self.inputs.len() + usize::from(earlier.is_none()) + new_feeds.len() > self.max_flows {
             let message = format!(
                 "the limit of {} flows is reached (dataplane.max_flows)",
                 self.max_flows
@@ -29,6 +32,9 @@ impl Manager {
         }
 
         let listener = self.listener_for(&flow.input, earlier)?;
+        let feed_listeners = (new_feeds.iter())
+            .map(|input| Ok((input.address, self.listener_for(input, None)?)))
+            .collect::<Result<_, _>>()?;
         let least_loaded = || {
             (0..self.seats.len())
                 .min_by_key(|&index| self.seats[index].load())
@@ -51,12 +57,14 @@ impl Manager {
         // A packet that XDP redirects before the worker has the flow is counted as `no_flow`; nobody
         // may send until we have answered.
         if let Some(xdp) = &mut self.xdp {
-            let refusal =
-                |error| Refusal::new(RefusalCode::Host, format!("cannot program XDP: {error:#}"));
-            xdp.host
-                .classifier
-                .put(&flow.input, worker)
-                .map_err(refusal)?;
+            let classifier = &mut xdp.host.classifier;
+            // The flow's own input comes last, since it alone can replace another key.
+            let mut inputs = (flow.feeds.iter().map(|feed| &feed.input)).chain([&flow.input]);
+            if let Err(error) = inputs.try_for_each(|input| classifier.put(input, worker)) {
+                new_feeds.iter().for_each(|input| classifier.remove(input));
+                let message = format!("cannot program XDP: {error:#}");
+                return Err(Refusal::new(RefusalCode::Host, message));
+            }
         }
 
         let flow = Arc::new(flow);
@@ -66,13 +74,17 @@ impl Manager {
             .and_then(|flows| flows.remove(name));
         let (slot, tally) = match &earlier {
             Some(earlier) => (earlier.slot, Arc::clone(&earlier.tally)),
-            None => (self.seats[worker].occupy(), Arc::default()),
+            None => {
+                let (table, name) = (table.clone(), name.clone());
+                let slot = self.seats[worker].occupy(Some(FlowName { table, name }));
+                (slot, Arc::default())
+            }
         };
         if let Some(earlier) = earlier
             .as_ref()
             .filter(|earlier| !same_match(&earlier.flow.input, &flow.input))
         {
-            self.release_input(&earlier.flow);
+            self.release_input(&earlier.flow.input);
         }
         self.inputs
             .insert((flow.input.address, flow.input.source_port));
@@ -84,7 +96,7 @@ impl Manager {
             tally: Arc::clone(&tally),
             route,
         });
-        let earlier_listener = earlier.map(|earlier| earlier.listener);
+        let earlier_listener = earlier.as_ref().map(|old| Arc::clone(&old.listener));
         if !earlier_listener
             .as_ref()
             .is_some_and(|earlier| Arc::ptr_eq(earlier, &listener))
@@ -96,14 +108,16 @@ impl Manager {
             self.retiring
                 .extend(earlier_listener.map(|listener| (listener, None)));
         }
-        let entry = Entry {
+        let mut entry = Entry {
             flow,
             worker,
             slot,
             tally,
             listener,
             path,
+            feeds: Vec::new(),
         };
+        self.put_feeds(&mut entry, earlier, feed_listeners);
         self.tables
             .entry(table.clone())
             .or_default()
@@ -138,7 +152,8 @@ impl Manager {
             ));
         }
         let is_in_use = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-        match while_busy_until(self.ports_released_by, || open_listener(input), is_in_use) {
+        let open = || open_listener(input, &self.shared_addresses);
+        match while_busy_until(self.ports_released_by, open, is_in_use) {
             Ok(socket) => Ok(Arc::new(socket)),
             Err(error) if is_in_use(&error) => Err(Refusal::new(
                 RefusalCode::AddressInUse,

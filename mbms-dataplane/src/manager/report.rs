@@ -12,7 +12,10 @@ use crate::tally::{DropReason, Tally};
 impl Entry {
     fn add_to(&self, sum: &Tally) {
         sum.absorb(&self.tally);
-        sum.refuse(DropReason::SocketOverflow, kernel_drops(&self.listener));
+        let feeds = self.feeds.iter().map(|feed| &feed.listener);
+        for listener in feeds.chain([&self.listener]) {
+            sum.refuse(DropReason::SocketOverflow, kernel_drops(listener));
+        }
     }
 }
 
@@ -31,7 +34,8 @@ impl Manager {
 
         let workers = self.seats.iter().map(|seat| {
             let mut status = WorkerStatus::default();
-            (status.cpu, status.flows) = (seat.worker.cpu, seat.flows());
+            (status.cpu, status.flows) = (seat.worker.cpu, seat.flows);
+            status.busy_ns = seat.worker.tally.busy_ns.get();
             (status.received, status.batches) = (
                 seat.worker.tally.received.get(),
                 seat.worker.tally.batches.get(),
@@ -40,7 +44,8 @@ impl Manager {
         });
         let mut status = self.fixed.clone();
         status.workers = workers.collect();
-        status.flows = self.inputs.len();
+        status.flows = self.tables.values().map(BTreeMap::len).sum();
+        status.standing_by = self.is_standing_by;
         status.frames_leaked = crate::frame::leaked();
         status.clock_steps = self.clock.steps();
         status.counters = sum.report();
@@ -48,10 +53,12 @@ impl Manager {
     }
 
     pub(crate) fn flows(&self, table: &Name) -> BTreeMap<Name, FlowStatus> {
+        let nanos = self.clock.now().nanos;
         let describe = |(name, entry): (&Name, &Entry)| {
             let sum = Tally::default();
             entry.add_to(&sum);
             let mut status = FlowStatus::new((*entry.flow).clone(), entry.worker, sum.report());
+            status.feeds = (entry.feeds.iter().map(|feed| feed.tally.report(nanos))).collect();
             if let Path::Blocked(reason) = &entry.path {
                 status.blocked = Some(reason.clone());
             }

@@ -21,22 +21,22 @@ impl<I: Io> Pipeline<I> {
         now: Now,
     ) {
         let keeps_sequence = self
-            .table
+            .flows
             .get(slot)
             .is_some_and(|earlier| earlier.sync == flow.sync);
         if !keeps_sequence {
             self.end_sync(slot, now);
         }
-        let state = FlowState::new(flow, tally, self.table.remove(slot), &self.rohc, now);
+        let state = FlowState::new(flow, tally, self.flows.remove(slot), &self.rohc, now);
         if let Some(sequencer) = state.sequencer.as_ref().filter(|_| !keeps_sequence) {
             self.sweep.add(slot, sequencer.grid(), now);
         }
-        self.table.insert(slot, state);
+        self.flows.insert(slot, state);
         self.set_route(slot, route, now);
     }
 
     pub(crate) fn set_route(&mut self, slot: u32, route: Route, now: Now) {
-        let Some(flow) = self.table.get_mut(slot) else {
+        let Some(flow) = self.flows.get_mut(slot) else {
             return;
         };
         let was_blocked = matches!(std::mem::replace(&mut flow.route, route), Route::Blocked);
@@ -47,7 +47,7 @@ impl<I: Io> Pipeline<I> {
         flow.channel
             .iter_mut()
             .for_each(|channel| channel.compressor.force_full_headers());
-        let mut waited = self.waiting.take(slot, &mut self.table).into_iter();
+        let mut waited = self.waiting.take(slot, &mut self.flows).into_iter();
         while waited.len() > 0 {
             self.batch.extend(waited.by_ref().take(BATCH));
             self.forward::<false>(now);
@@ -55,24 +55,43 @@ impl<I: Io> Pipeline<I> {
         }
     }
 
+    /// Removes a feed, or a flow whose feeds have gone.
     pub(crate) fn remove(&mut self, slot: u32, now: Now) {
+        self.feeds.remove(slot);
         self.end_sync(slot, now);
         self.flush();
-        let waited = self.waiting.take(slot, &mut self.table);
-        let flow = self.table.remove(slot);
+        let waited = self.waiting.take(slot, &mut self.flows);
+        let flow = self.flows.remove(slot);
         for packet in waited {
             flow.iter()
                 .for_each(|flow| flow.tally.count_drop(DropReason::NoNextHop));
-            self.egress.pool.give(packet.frame);
+            self.egress.discard(packet, DropReason::NoNextHop);
         }
+    }
+
+    /// Stops sending, or takes over from the other host of a pair. That one may have sent part of
+    /// the open sequences, and has left its own contexts at the receivers.
+    pub(crate) fn stand_by(&mut self, is_standing_by: bool, now: Now) {
+        if self.egress.is_standing_by && !is_standing_by {
+            for slot in 0..self.flows.slots() {
+                let Some(flow) = self.flows.get_mut(slot) else {
+                    continue;
+                };
+                self.egress.close_ended(flow, slot, now);
+                (flow.sequencer.iter_mut()).for_each(|sequencer| sequencer.begin_anew(now));
+                (flow.channel.iter_mut())
+                    .for_each(|channel| channel.compressor.force_full_headers());
+            }
+        }
+        self.egress.is_standing_by = is_standing_by;
     }
 
     /// Closes every open sequence for good. `let_drain` is called while a link is busy, and says
     /// whether to go on waiting.
     pub(crate) fn close_all(&mut self, now: Now, mut let_drain: impl FnMut() -> bool) {
-        for slot in 0..self.table.slots() {
+        for slot in 0..self.flows.slots() {
             while self
-                .table
+                .flows
                 .get(slot)
                 .is_some_and(|flow| self.egress.is_busy(flow))
                 && let_drain()
@@ -91,14 +110,14 @@ impl<I: Io> Pipeline<I> {
     }
 
     fn end_sync(&mut self, slot: u32, now: Now) {
-        if self.table.get(slot).is_some() {
+        if self.flows.get(slot).is_some() {
             self.send_last_closing(slot, now);
             self.sweep.remove(slot);
         }
     }
 
     fn send_last_closing(&mut self, slot: u32, now: Now) {
-        if let Some(flow) = self.table.get_mut(slot) {
+        if let Some(flow) = self.flows.get_mut(slot) {
             self.egress.close_ended(flow, slot, now);
             self.egress.send_closing(flow, slot);
         }

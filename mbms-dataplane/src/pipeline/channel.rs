@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use mbms_api::{Rohc, RohcProfile, RohcRule};
 use mbms_rohc::{
-    CompressError, Compressor, CompressorConfig, Profile, Time, Treatment, UdpFlow, Version,
+    CompressError, Compressed, Compressor, CompressorConfig, Profile, Time, Treatment, UdpFlow,
+    Version,
 };
 
 use crate::frame::Packet;
@@ -75,7 +76,7 @@ impl Channel {
         packet: &mut Packet,
         time: Time,
         budget: usize,
-    ) -> Result<(), DropReason> {
+    ) -> Result<Compressed, DropReason> {
         let (buffer, start) = packet.with_headroom();
         let policy = |flow: &UdpFlow| treatment(&self.rules, flow);
         match self
@@ -84,7 +85,7 @@ impl Channel {
         {
             Ok(compressed) => {
                 packet.start = compressed.start as u16;
-                Ok(())
+                Ok(compressed)
             }
             Err(CompressError::OverBudget) => Err(DropReason::Policed),
             Err(_) => Err(DropReason::NotIp),

@@ -8,9 +8,10 @@ use super::flow::FlowState;
 use crate::clock::Now;
 use crate::frame::{HEADROOM, Packet};
 use crate::io::socket::SocketRoute;
-use crate::io::{Io, Kind};
+use crate::io::{Io, Kind, Outcome};
 use crate::pool::Pool;
-use crate::tally::DropReason;
+use crate::tally::{DropReason, Tally};
+use crate::tap::Taps;
 
 /// Ethernet's least frame, without its FCS. Not every driver pads for AF_XDP.
 const LEAST_FRAME_LEN: usize = 60;
@@ -33,6 +34,9 @@ pub(crate) enum Route {
 pub(crate) struct Egress<I> {
     pub(crate) io: I,
     pub(crate) pool: Pool,
+    pub(crate) taps: Taps,
+    /// The other host of a pair is the one to send.
+    pub(super) is_standing_by: bool,
     pub(super) simd: Simd,
     /// The IP identification. Each worker steps through its own share of the values, so that
     /// fragments from two of them cannot be mixed up.
@@ -45,6 +49,8 @@ impl<I: Io> Egress<I> {
         Self {
             io,
             pool,
+            taps: Taps::new(worker),
+            is_standing_by: false,
             simd,
             id: worker as u32,
             id_step: workers.next_power_of_two() as u32,
@@ -57,7 +63,25 @@ impl<I: Io> Egress<I> {
         if flow.teid != 0 {
             packet.prepend(gtpu::header(flow.teid, packet.len() as u16));
         }
+        if self.taps.is_on() {
+            let sighting = self.taps.leaving(&packet, kind);
+            let outcome = self.hand_over_tapped(flow, packet, kind);
+            self.taps.publish(sighting, outcome);
+        } else {
+            _ = self.hand_over(flow, packet, kind);
+        }
+    }
+
+    /// Keeps a second copy of `hand_over` out of the packet path.
+    #[cold]
+    fn hand_over_tapped(&mut self, flow: &FlowState, packet: Packet, kind: Kind) -> Outcome {
+        self.hand_over(flow, packet, kind)
+    }
+
+    #[inline(always)]
+    fn hand_over(&mut self, flow: &FlowState, mut packet: Packet, kind: Kind) -> Outcome {
         let outcome = match flow.route {
+            _ if self.is_standing_by => Err(DropReason::StandingBy),
             Route::Link {
                 ref template,
                 port,
@@ -72,16 +96,33 @@ impl<I: Io> Egress<I> {
                 } else if self.io.room(port) == 0 {
                     Err(DropReason::TxFull)
                 } else {
-                    return self.io.send_frame(port, padded(packet), kind);
+                    self.io.send_frame(port, padded(packet), kind);
+                    return Ok(());
                 }
             }
-            Route::Socket(ref route) => return self.io.send_datagram(route, packet, kind),
+            Route::Socket(ref route) => {
+                self.io.send_datagram(route, packet, kind);
+                return Ok(());
+            }
             Route::Blocked => Err(DropReason::NoNextHop),
         };
         if outcome.is_err() {
             kind.settle(&flow.tally, outcome);
         }
         self.pool.give(packet.frame);
+        outcome
+    }
+
+    /// Ends the way of a packet whose drop has been counted.
+    pub(super) fn discard(&mut self, packet: Packet, reason: DropReason) {
+        self.taps.dropped(&packet, reason);
+        self.pool.give(packet.frame);
+    }
+
+    /// Counts a packet as received and dropped, and ends its way.
+    pub(super) fn refuse(&mut self, packet: Packet, reason: DropReason, tally: &Tally) {
+        tally.refuse(reason, 1);
+        self.discard(packet, reason);
     }
 
     /// Sends all fragments or none.
@@ -132,7 +173,7 @@ impl<I: Io> Egress<I> {
 
     /// Sends the closing PDU of the flow's open sequence, and its repeats.
     pub(super) fn send_closing(&mut self, flow: &FlowState, slot: u32) {
-        let Some(sequencer) = &flow.sequencer else {
+        let Some(sequencer) = flow.sequencer.as_ref().filter(|_| !self.is_standing_by) else {
             return;
         };
         for _ in 0..sequencer.closing_copies {

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use mbms_api::{Flow, Input, SyncSettings};
 use mbms_rohc::CompressorConfig;
-use mbms_wire::Simd;
 use mbms_wire::xdp::{FlowKey, Prefix};
 
 use super::channel::Channel;
 use super::egress::Route;
 use super::policer::Policer;
 use super::sequencer::Sequencer;
+use super::table::{CACHE_LINE, Link, Linked, Table};
 use crate::clock::Now;
-use crate::tally::Tally;
+use crate::tally::{Tally, WorkerTally};
 
 /// The longest user packet, with room for what ROHC upstream may add to 1500 octets.
 const MAX_USER_PACKET: u16 = 1536;
@@ -40,10 +40,8 @@ pub(crate) fn allowed_senders(input: &Input) -> impl Iterator<Item = Prefix> {
 /// In the order in which a packet needs the fields, with those last that it seldom needs.
 #[repr(C, align(64))]
 pub(super) struct FlowState {
-    pub(super) key: FlowKey,
+    link: Link,
     pub(super) tally: Arc<Tally>,
-    /// The next slot in the same bucket of the table.
-    pub(super) next: u32,
     pub(super) max_payload: u16,
     /// How many of its packets wait for the next hop.
     pub(super) waiting: u16,
@@ -82,9 +80,8 @@ impl FlowState {
         let burst_ms = 2 * msp_ms.unwrap_or(0).max(LEAST_BURST_MSP_MS);
         let takes_user_packets = flow.rohc.is_some() || flow.sync.is_some();
         Self {
-            key: flow_key(&flow.input),
+            link: Link::new(flow_key(&flow.input)),
             tally,
-            next: 0,
             max_payload: if takes_user_packets {
                 MAX_USER_PACKET
             } else {
@@ -105,14 +102,25 @@ impl FlowState {
             sync: flow.sync.clone(),
         }
     }
+}
 
-    /// Starts to load what a packet needs of the flow at `address`, without touching it.
+impl Table<FlowState> {
+    /// Where the packets of this slot are counted.
     #[inline]
-    pub(super) fn prefetch(address: *const Option<Self>) {
-        const CACHE_LINE: usize = 64;
-        const HOT_LEN: usize = std::mem::offset_of!(FlowState, channel) + 2 * CACHE_LINE;
-        for offset in (0..HOT_LEN).step_by(CACHE_LINE) {
-            Simd::prefetch(address.wrapping_byte_add(offset));
-        }
+    pub(super) fn tally<'a>(&'a self, slot: u32, worker: &'a WorkerTally) -> &'a Tally {
+        self.get(slot).map_or(&worker.flowless, |flow| &flow.tally)
+    }
+}
+
+impl Linked for FlowState {
+    const HOT_LEN: usize = std::mem::offset_of!(Self, channel) + 2 * CACHE_LINE;
+
+    #[inline]
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn link_mut(&mut self) -> &mut Link {
+        &mut self.link
     }
 }

@@ -171,6 +171,12 @@ impl Sequencer {
         self.lengths.iter_mut().for_each(Vec::clear);
     }
 
+    /// Leaves the open sequence unused and unclosed, and counts from the next one on.
+    pub(super) fn begin_anew(&mut self, now: Now) {
+        self.advance(now);
+        self.totals = Totals::default();
+    }
+
     /// Finds the clock again after a step or a stall, and returns how many sequences to move on.
     ///
     /// Stamps may jump forward, but never back. While they are ahead of the clock, each sequence

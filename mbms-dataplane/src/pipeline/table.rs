@@ -1,15 +1,37 @@
-//! One worker's flows, by slot and by key.
+//! One worker's flows, or its feeds, by slot and by key. The two never share a slot.
 
+use mbms_wire::Simd;
 use mbms_wire::xdp::FlowKey;
-
-use super::flow::FlowState;
 
 /// The slot of no flow.
 pub(crate) const NO_SLOT: u32 = u32::MAX;
 const BUCKETS: usize = 1 << 16;
 
-pub(super) struct Table {
-    slots: Vec<Option<FlowState>>,
+pub(super) const CACHE_LINE: usize = 64;
+
+/// An entry's place in a table.
+pub(super) struct Link {
+    pub(super) key: FlowKey,
+    /// The next slot in the same bucket.
+    next: u32,
+}
+
+impl Link {
+    pub(super) fn new(key: FlowKey) -> Self {
+        Self { key, next: NO_SLOT }
+    }
+}
+
+pub(super) trait Linked {
+    /// How many of its first octets each packet needs.
+    const HOT_LEN: usize;
+
+    fn link(&self) -> &Link;
+    fn link_mut(&mut self) -> &mut Link;
+}
+
+pub(super) struct Table<T> {
+    slots: Vec<Option<T>>,
     /// The first slot of each bucket's chain.
     heads: Box<[u32; BUCKETS]>,
 }
@@ -24,7 +46,7 @@ fn bucket(key: &FlowKey) -> usize {
     ((rest.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as usize + key.port as usize) % BUCKETS
 }
 
-impl Table {
+impl<T: Linked> Table<T> {
     pub(super) fn new() -> Self {
         let heads = vec![NO_SLOT; BUCKETS]
             .try_into()
@@ -36,12 +58,12 @@ impl Table {
     }
 
     #[inline]
-    pub(super) fn get(&self, slot: u32) -> Option<&FlowState> {
+    pub(super) fn get(&self, slot: u32) -> Option<&T> {
         self.slots.get(slot as usize)?.as_ref()
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, slot: u32) -> Option<&mut FlowState> {
+    pub(super) fn get_mut(&mut self, slot: u32) -> Option<&mut T> {
         self.slots.get_mut(slot as usize)?.as_mut()
     }
 
@@ -50,9 +72,18 @@ impl Table {
         self.slots.len() as u32
     }
 
+    /// Starts to load what a packet needs of an entry, without touching it.
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
-        FlowState::prefetch(self.slots.as_ptr().wrapping_add(slot as usize));
+        let entry = self.slots.as_ptr().wrapping_add(slot as usize);
+        for offset in (0..T::HOT_LEN).step_by(CACHE_LINE) {
+            Simd::prefetch(entry.wrapping_byte_add(offset));
+        }
+    }
+
+    #[inline]
+    pub(super) fn holds(&self, slot: u32, key: &FlowKey) -> bool {
+        self.get(slot).is_some_and(|entry| entry.link().key == *key)
     }
 
     /// The slot that most likely has this key.
@@ -61,16 +92,16 @@ impl Table {
         self.heads[bucket(key)]
     }
 
-    /// The slot of the flow that takes a datagram with this key, as the classifier decides it.
+    /// The slot of the entry that takes a datagram with this key, as the classifier decides it.
     pub(super) fn find(&self, key: &FlowKey) -> u32 {
         let exact = |key: &FlowKey| {
             let mut slot = self.guess(key);
             loop {
-                let flow = self.get(slot)?;
-                if flow.key == *key {
+                let link = self.get(slot)?.link();
+                if link.key == *key {
                     return Some(slot);
                 }
-                slot = flow.next;
+                slot = link.next;
             }
         };
         exact(key)
@@ -84,27 +115,29 @@ impl Table {
     }
 
     /// `slot` is vacant.
-    pub(super) fn insert(&mut self, slot: u32, mut flow: FlowState) {
-        flow.next = std::mem::replace(&mut self.heads[bucket(&flow.key)], slot);
+    pub(super) fn insert(&mut self, slot: u32, mut entry: T) {
+        let link = entry.link_mut();
+        link.next = std::mem::replace(&mut self.heads[bucket(&link.key)], slot);
         if self.slots() <= slot {
             self.slots.resize_with(slot as usize + 1, || None);
         }
-        self.slots[slot as usize] = Some(flow);
+        self.slots[slot as usize] = Some(entry);
     }
 
-    pub(super) fn remove(&mut self, slot: u32) -> Option<FlowState> {
-        let flow = self.slots.get_mut(slot as usize)?.take()?;
-        let head = &mut self.heads[bucket(&flow.key)];
+    pub(super) fn remove(&mut self, slot: u32) -> Option<T> {
+        let entry = self.slots.get_mut(slot as usize)?.take()?;
+        let Link { key, next } = *entry.link();
+        let head = &mut self.heads[bucket(&key)];
         let mut before = *head;
         if before == slot {
-            *head = flow.next;
+            *head = next;
         }
-        while let Some(other) = self.get_mut(before) {
+        while let Some(other) = self.get_mut(before).map(T::link_mut) {
             before = other.next;
             if before == slot {
-                other.next = flow.next;
+                other.next = next;
             }
         }
-        Some(flow)
+        Some(entry)
     }
 }

@@ -5,10 +5,12 @@
 
 use std::collections::VecDeque;
 
+use super::egress::Egress;
+use super::flow::FlowState;
 use super::table::Table;
 use crate::clock::NANOS_PER_MS;
 use crate::frame::Packet;
-use crate::pool::Pool;
+use crate::io::Io;
 use crate::tally::DropReason;
 
 /// The most packets that wait in one worker.
@@ -29,22 +31,33 @@ impl Waiting {
         }
     }
 
-    pub(super) fn add(&mut self, packet: Packet, nanos: u64, table: &mut Table, pool: &mut Pool) {
+    pub(super) fn add(
+        &mut self,
+        packet: Packet,
+        nanos: u64,
+        table: &mut Table<FlowState>,
+        egress: &mut Egress<impl Io>,
+    ) {
         let Some(flow) = table.get_mut(packet.slot) else {
-            return pool.give(packet.frame);
+            return egress.discard(packet, DropReason::NoFlow);
         };
         if flow.waiting == MAX_PER_FLOW {
             flow.tally.count_drop(DropReason::NoNextHop);
-            return pool.give(packet.frame);
+            return egress.discard(packet, DropReason::NoNextHop);
         }
         flow.waiting += 1;
         self.queue.push_back((packet, nanos + MAX_WAIT_NS));
-        self.expire(nanos, table, pool);
+        self.expire(nanos, table, egress);
     }
 
     /// Drops what has waited too long, and the oldest of too many.
     #[inline]
-    pub(super) fn expire(&mut self, nanos: u64, table: &mut Table, pool: &mut Pool) {
+    pub(super) fn expire(
+        &mut self,
+        nanos: u64,
+        table: &mut Table<FlowState>,
+        egress: &mut Egress<impl Io>,
+    ) {
         loop {
             let crowded = self.queue.len() > MAX_WAITING;
             let Some((packet, _)) = self
@@ -57,12 +70,12 @@ impl Waiting {
                 flow.waiting -= 1;
                 flow.tally.count_drop(DropReason::NoNextHop);
             }
-            pool.give(packet.frame);
+            egress.discard(packet, DropReason::NoNextHop);
         }
     }
 
     /// Takes out a flow's packets, in their order of arrival.
-    pub(super) fn take(&mut self, slot: u32, table: &mut Table) -> Vec<Packet> {
+    pub(super) fn take(&mut self, slot: u32, table: &mut Table<FlowState>) -> Vec<Packet> {
         let count = table
             .get_mut(slot)
             .map_or(0, |flow| std::mem::take(&mut flow.waiting));

@@ -226,7 +226,7 @@ fn link_entry(link: LinkMessage) -> LinkEntry {
 #[derive(Debug, Default)]
 pub(crate) struct News {
     /// A link, an address, a rule or a route; or so much that messages were lost.
-    pub(super) routes: bool,
+    pub(crate) routes: bool,
     pub(super) neighbours: Vec<Neighbour>,
 }
 

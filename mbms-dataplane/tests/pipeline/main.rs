@@ -4,6 +4,8 @@
 mod allocation;
 mod bad_input;
 mod changes;
+mod feeds;
 mod harness;
+mod pair;
 mod protection;
 mod voice;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use mbms_api::Input;
 use socket2::Socket;
@@ -11,8 +11,8 @@ use super::{interface_index, udp_socket};
 use crate::io::sys::{self, Plain};
 
 /// A socket bound to a flow's input, and a member of its group if it is one.
-pub(crate) fn open_listener(input: &Input) -> io::Result<Socket> {
-    let socket = udp_socket(input.address)?;
+pub(crate) fn open_listener(input: &Input, shared: &[IpAddr]) -> io::Result<Socket> {
+    let socket = udp_socket(input.address, shared)?;
     let is_group = input.address.ip().is_multicast();
     socket.set_reuse_address(is_group)?;
     socket.bind(&input.address.into())?;

@@ -8,7 +8,7 @@ mod senders;
 mod uring;
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -36,7 +36,8 @@ struct Outgoing {
 /// Asked for each socket. Memory is taken only while packets are queued.
 const BUFFER_OCTETS: i32 = 2 << 20;
 
-fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
+/// It can be bound to one of the `shared` addresses even while the host lacks that.
+fn udp_socket(address: SocketAddr, shared: &[IpAddr]) -> io::Result<Socket> {
     let socket = Socket::new(
         Domain::for_address(address),
         Type::DGRAM.nonblocking(),
@@ -44,6 +45,11 @@ fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
     )?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
+    }
+    match address {
+        _ if !shared.contains(&address.ip()) => {}
+        SocketAddr::V4(_) => socket.set_freebind_v4(true)?,
+        SocketAddr::V6(_) => socket.set_freebind_v6(true)?,
     }
     // Without CAP_NET_ADMIN the kernel grants what net.core.rmem_max or wmem_max allows.
     for (forced, limited) in [

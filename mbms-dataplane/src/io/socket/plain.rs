@@ -72,7 +72,7 @@ impl Io for PlainIo {
         }
         let mut results = [(RawAddress::default(), 0); BATCH];
         // Each ready socket is read once before any is read again, so a flood starves nobody.
-        while arrivals.datagrams.len() < BATCH
+        while arrivals.datagrams.len() < arrivals.limit
             && let Some(index) = self.ready.next()
         {
             let slot = self.events[index].data() as u32;
@@ -81,7 +81,10 @@ impl Io for PlainIo {
             };
             self.spare
                 .extend((self.spare.len()..BATCH).map_while(|_| pool.take()));
-            let room = self.spare.len().min(BATCH - arrivals.datagrams.len());
+            let room = self
+                .spare
+                .len()
+                .min(arrivals.limit - arrivals.datagrams.len());
             let filled = mmsg::receive(socket, &mut self.spare[..room], &mut results).unwrap_or(0);
             for (frame, (address, len)) in self.spare.drain(..filled).zip(&results) {
                 match parse_address(address) {

@@ -15,8 +15,8 @@ use crate::io::sys::{Plain, set_option};
 ///
 /// Flows to one host share a socket, so that their packets go out in one call. Flows to different
 /// hosts do not, since packets for a host that is down fill the socket's buffer.
-#[derive(Default)]
 pub(crate) struct Senders {
+    shared_addresses: Arc<[IpAddr]>,
     open: HashMap<Settings, Weak<Socket>>,
     prune_at: usize,
 }
@@ -31,6 +31,14 @@ struct Settings {
 }
 
 impl Senders {
+    pub(crate) fn new(shared_addresses: Arc<[IpAddr]>) -> Self {
+        Self {
+            shared_addresses,
+            open: HashMap::new(),
+            prune_at: 0,
+        }
+    }
+
     /// A flow that sends from the very address on which it receives does so through its `listener`.
     pub(crate) fn route(
         &mut self,
@@ -69,7 +77,7 @@ impl Senders {
         if let Some(socket) = self.open.get(&settings).and_then(Weak::upgrade) {
             return Ok(socket);
         }
-        let socket = Arc::new(udp_socket(settings.source)?);
+        let socket = Arc::new(udp_socket(settings.source, &self.shared_addresses)?);
         settings.apply(&socket)?;
         // Nothing is read from it, so nothing should pile up in it.
         socket.set_recv_buffer_size(0)?;

@@ -182,7 +182,7 @@ impl Io for UringIo {
         }
         arrivals
             .datagrams
-            .extend(self.arrived.drain(..self.arrived.len().min(BATCH)));
+            .extend(self.arrived.drain(..self.arrived.len().min(arrivals.limit)));
     }
 
     fn send_datagram(&mut self, route: &Arc<SocketRoute>, packet: Packet, kind: Kind) {

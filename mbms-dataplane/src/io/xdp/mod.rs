@@ -26,7 +26,7 @@ use self::port::Port;
 pub(crate) use self::setup::{XdpHost, lacks_rights, open};
 use self::xsk::{CompletionRing, FillRing, RxRing, Xsk};
 use super::socket::{PlainIo, SocketRoute};
-use super::{Arrivals, BATCH, Io, Kind, LiveIo, Outcome};
+use super::{Arrivals, Io, Kind, LiveIo, Outcome};
 use crate::config::Config;
 use crate::frame::Packet;
 use crate::pool::Pool;
@@ -104,7 +104,7 @@ impl Io for XdpIo {
         for queue in first.iter_mut().chain(last) {
             queue.owes_frames |= queue
                 .rx
-                .receive(BATCH - arrivals.frames.len(), &mut arrivals.frames)
+                .receive(arrivals.limit - arrivals.frames.len(), &mut arrivals.frames)
                 > 0;
             if queue.owes_frames {
                 queue.refill(self.is_zero_copy, pool);

@@ -238,7 +238,7 @@ fn bind_queue(
         }
         if config.xdp.busy_poll {
             socket
-                .prefer_busy_poll(2 * BATCH as i32)
+                .prefer_busy_poll(BATCH as i32)
                 .context("cannot turn busy-polling on")?;
         }
         bind(&socket, nic, queue, mode, shared_with.map(Arc::as_ref))?;

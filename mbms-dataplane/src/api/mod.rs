@@ -1,5 +1,7 @@
 //! The HTTP/JSON API. `docs/dataplane-api.md` describes it.
 
+mod tap;
+
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
@@ -38,6 +40,7 @@ pub(crate) fn router(manager: Arc<Mutex<Manager>>, instance: Instance) -> Router
             "/v1/tables/{table}/flows/{flow}",
             put(put_flow).delete(delete_flow),
         )
+        .route("/v1/tap", tap::route())
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .layer(DefaultBodyLimit::max(MAX_BODY))

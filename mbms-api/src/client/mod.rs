@@ -1,17 +1,21 @@
 //! An HTTP client for the data plane's Unix socket.
 
+mod tap;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use hyper::{Method, Request, StatusCode, header};
+use hyper::body::Incoming;
+use hyper::{Method, Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 
+pub use self::tap::Tap;
 use crate::{Changes, Flow, FlowStatus, Instance, Name, Outcome, Refusal, Status};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -117,29 +121,36 @@ impl Client {
                 .map(serde_json::to_vec)
                 .transpose()?
                 .unwrap_or_default();
-            let (status, answer) = self.exchange(method, path, body).await?;
+            let response = self.send(method, path, body).await?;
+            let (status, answer) = (response.status(), read_all(response).await?);
             Ok::<_, Cause>(match status {
                 StatusCode::NO_CONTENT => Ok(serde_json::from_str("null")?),
                 _ if status.is_success() => Ok(serde_json::from_slice(&answer)?),
                 _ => Err(serde_json::from_slice(&answer)?),
             })
         };
+        self.in_time(attempt).await?.map_err(ClientError::Refused)
+    }
+
+    async fn in_time<T>(
+        &self,
+        attempt: impl Future<Output = Result<T, Cause>>,
+    ) -> Result<T, ClientError> {
         tokio::time::timeout(TIMEOUT, attempt)
             .await
             .unwrap_or_else(|elapsed| Err(elapsed.into()))
             .map_err(|cause| ClientError::Unreachable {
                 socket: self.socket.clone(),
                 cause,
-            })?
-            .map_err(ClientError::Refused)
+            })
     }
 
-    async fn exchange(
+    async fn send(
         &self,
         method: Method,
         path: &str,
         body: Vec<u8>,
-    ) -> Result<(StatusCode, Bytes), Cause> {
+    ) -> Result<Response<Incoming>, Cause> {
         let stream = TokioIo::new(UnixStream::connect(&self.socket).await?);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
@@ -149,10 +160,10 @@ impl Client {
             .header(header::HOST, "localhost")
             .header(header::CONTENT_TYPE, "application/json")
             .body(Full::new(Bytes::from(body)))?;
-        let response = sender.send_request(request).await?;
-        Ok((
-            response.status(),
-            response.into_body().collect().await?.to_bytes(),
-        ))
+        Ok(sender.send_request(request).await?)
     }
+}
+
+async fn read_all(response: Response<Incoming>) -> Result<Bytes, Cause> {
+    Ok(response.into_body().collect().await?.to_bytes())
 }
