@@ -1,8 +1,9 @@
 //! From the octets of a file to its text.
 
 /// The text with `\n` line ends, or the line on which it cannot be read.
-pub(crate) fn decode(octets: &[u8]) -> Result<String, usize> {
-    // Without a mark, UTF-16 shows by the zero in its first character, which is ASCII in TOML.
+pub fn decode(octets: &[u8]) -> Result<String, usize> {
+    // Without a mark, UTF-16 shows by the zero in its first character, which is ASCII in TOML,
+    // JSON and XML.
     let text = match octets {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(octets, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(octets, u16::from_be_bytes),

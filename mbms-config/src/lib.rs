@@ -13,6 +13,8 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
+pub use encoding::decode;
+
 /// The largest file that is read.
 const MAX_LEN: u64 = 16 << 20;
 

@@ -13,10 +13,10 @@ pub mod config;
 mod gateway;
 mod inventory;
 mod ledger;
-mod plane;
+pub mod plane;
 mod signalling;
 mod state;
-mod store;
+pub mod store;
 
 use std::net::SocketAddr;
 

@@ -13,9 +13,10 @@ const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Flows to put, or with `None` to delete.
-pub(crate) type Edits = BTreeMap<Name, Option<Flow>>;
+pub type Edits = BTreeMap<Name, Option<Flow>>;
 
-pub(crate) struct Plane {
+/// One table of one data plane, and what it is known to hold.
+pub struct Plane {
     client: Client,
     table: Name,
     /// The run of the data plane that answers, if one does.
@@ -29,7 +30,8 @@ pub(crate) struct Plane {
 }
 
 impl Plane {
-    pub(crate) fn watch(state_dir: &Path, table: Name) -> Self {
+    /// Follows the data plane of this state directory. Needs a runtime.
+    pub fn watch(state_dir: &Path, table: Name) -> Self {
         let client = Client::new(state_dir.join(mbms_api::SOCKET_NAME));
         let (sender, running) = watch::channel(None);
         tokio::spawn(poll(client.clone(), sender));
@@ -45,17 +47,19 @@ impl Plane {
     }
 
     /// Ends when the data plane has started or stopped.
-    pub(crate) async fn changed(&mut self) {
+    pub async fn changed(&mut self) {
         if self.running.changed().await.is_err() {
             std::future::pending().await
         }
     }
 
-    pub(crate) fn is_up(&self) -> bool {
+    /// Whether the data plane runs, and has been given the table.
+    pub fn is_up(&self) -> bool {
         self.programmed.is_some() && *self.running.borrow() == self.programmed
     }
 
-    pub(crate) fn needs_table(&self) -> bool {
+    /// Whether it is time for [`Self::replace`].
+    pub fn needs_table(&self) -> bool {
         let Some(running) = self.running.borrow().clone() else {
             return false;
         };
@@ -66,7 +70,8 @@ impl Plane {
         !failed && (!self.is_up() || self.retry_at.is_some_and(|time| time <= Instant::now()))
     }
 
-    pub(crate) fn holds(&self, name: &Name, flow: Option<&Flow>) -> bool {
+    /// Whether the table has this flow, or with `None` none of that name.
+    pub fn holds(&self, name: &Name, flow: Option<&Flow>) -> bool {
         self.held.get(name) == flow
     }
 
@@ -74,7 +79,8 @@ impl Plane {
         self.retry_at = Some(Instant::now() + RETRY_INTERVAL);
     }
 
-    pub(crate) async fn replace(&mut self, mut flows: BTreeMap<Name, Flow>) {
+    /// Makes the table hold these flows and no others.
+    pub async fn replace(&mut self, mut flows: BTreeMap<Name, Flow>) {
         let instance = self.running.borrow().clone();
         let (was_up, was_retry) = (self.is_up(), self.retry_at.take().is_some());
         self.programmed = None;
@@ -100,7 +106,7 @@ impl Plane {
     }
 
     /// Carries out `edits`, gives the refusals, and adds to `undo` what would take them back.
-    pub(crate) async fn edit(
+    pub async fn edit(
         &mut self,
         edits: Edits,
         undo: &mut Edits,

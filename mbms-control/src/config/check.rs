@@ -18,32 +18,38 @@ pub struct InvalidSetting {
     pub problem: String,
 }
 
-pub(super) type Checked = Result<(), InvalidSetting>;
+/// The outcome of a check.
+pub type Checked = Result<(), InvalidSetting>;
 
 /// The table whose keys are being checked.
-pub(super) struct At(String);
+pub struct At(String);
 
 impl At {
-    pub(super) fn section(name: &str) -> Self {
+    /// A table at the top of the file.
+    pub fn section(name: &str) -> Self {
         Self(name.into())
     }
 
-    pub(super) fn table(&self, key: &str) -> Self {
+    /// A table within this one.
+    pub fn table(&self, key: &str) -> Self {
         Self(format!("{}.{key}", self.0))
     }
 
-    pub(super) fn entry(&self, key: &str, index: usize) -> Self {
+    /// One of a list of tables.
+    pub fn entry(&self, key: &str, index: usize) -> Self {
         Self(format!("{}.{key}[{index}]", self.0))
     }
 
-    pub(super) fn invalid(&self, key: &str, problem: impl Display) -> InvalidSetting {
+    /// What is wrong with `key`.
+    pub fn invalid(&self, key: &str, problem: impl Display) -> InvalidSetting {
         InvalidSetting {
             key: self.table(key).0,
             problem: problem.to_string(),
         }
     }
 
-    pub(super) fn require(&self, holds: bool, key: &str, problem: impl Display) -> Checked {
+    /// Fails unless the rule holds.
+    pub fn require(&self, holds: bool, key: &str, problem: impl Display) -> Checked {
         if holds {
             Ok(())
         } else {
@@ -51,12 +57,8 @@ impl At {
         }
     }
 
-    pub(super) fn within(
-        &self,
-        key: &str,
-        value: Duration,
-        range: RangeInclusive<Duration>,
-    ) -> Checked {
+    /// Fails unless the time lies in the range.
+    pub fn within(&self, key: &str, value: Duration, range: RangeInclusive<Duration>) -> Checked {
         let (least, most) = (
             format_duration(*range.start()),
             format_duration(*range.end()),
@@ -68,11 +70,13 @@ impl At {
         )
     }
 
-    pub(super) fn host_address(&self, key: &str, address: IpAddr) -> Checked {
+    /// Fails for a group, or for no address in particular.
+    pub fn host_address(&self, key: &str, address: IpAddr) -> Checked {
         self.require(is_host(address), key, "must be the address of one host")
     }
 
-    pub(super) fn identity(&self, key: &str, name: &str) -> Checked {
+    /// Fails unless `name` can be a Diameter identity.
+    pub fn identity(&self, key: &str, name: &str) -> Checked {
         let allowed = |octet: u8| octet.is_ascii_alphanumeric() || b".-_".contains(&octet);
         let valid = (1..=255).contains(&name.len()) && name.bytes().all(allowed);
         self.require(valid, key, "must be a domain name")

@@ -11,9 +11,9 @@ mod units;
 
 pub use bmsc::BmscConfig;
 pub(crate) use bmsc::{Route, Sgmb};
-pub use check::InvalidSetting;
+pub use check::{At, Checked, InvalidSetting};
 pub(crate) use diameter::{Diameter, Party};
 pub use gateway::GatewayConfig;
 pub(crate) use media::Ports;
 pub(crate) use policy::{AreaConfig, RohcVersion, Server};
-pub use units::{BitRate, InvalidBitRate};
+pub use units::{BitRate, InvalidBitRate, Prefix, Span, Span16};

@@ -62,12 +62,15 @@ impl<'de> Deserialize<'de> for BitRate {
 
 /// Numbers up to `MAX`: one, or `"first-last"`. Either end may be hex, after `0x`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Span<const MAX: u32> {
-    pub(crate) first: u32,
-    pub(crate) last: u32,
+pub struct Span<const MAX: u32> {
+    /// The lowest.
+    pub first: u32,
+    /// The highest.
+    pub last: u32,
 }
 
-pub(crate) type Span16 = Span<0xffff>;
+/// Ports, or service area codes.
+pub type Span16 = Span<0xffff>;
 pub(crate) type Span24 = Span<0xff_ffff>;
 
 impl<const MAX: u32> Span<MAX> {
@@ -80,7 +83,7 @@ impl<const MAX: u32> Span<MAX> {
     }
 
     /// Each number once, beginning at `cursor` if that lies within.
-    pub(crate) fn round_from(self, cursor: u32) -> impl Iterator<Item = u32> {
+    pub fn round_from(self, cursor: u32) -> impl Iterator<Item = u32> {
         let start = if self.contains(cursor) {
             cursor
         } else {
@@ -130,7 +133,7 @@ impl<'de, const MAX: u32> Deserialize<'de> for Span<MAX> {
 /// A prefix, or one address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) struct Prefix(pub(crate) IpNet);
+pub struct Prefix(pub IpNet);
 
 impl TryFrom<String> for Prefix {
     type Error = &'static str;

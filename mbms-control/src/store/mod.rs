@@ -4,13 +4,13 @@ mod sqlite;
 
 use std::path::PathBuf;
 
-pub(crate) use sqlite::Sqlite;
+pub use sqlite::Sqlite;
 
 /// A key with its new value, or with `None` to delete it.
-pub(crate) type Change = (String, Option<String>);
+pub type Change = (String, Option<String>);
 
 /// All that a control process needs of a store. The calls block.
-pub(crate) trait Store: Send {
+pub trait Store: Send {
     /// Every key with its value.
     fn load(&mut self) -> Result<Vec<(String, String)>, StoreError>;
 

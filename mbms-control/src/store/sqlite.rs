@@ -16,7 +16,8 @@ const APPLICATION_ID: u32 = 0x4d42_4d53;
 const MIGRATIONS: &[&str] =
     &["CREATE TABLE records (key TEXT PRIMARY KEY NOT NULL, value TEXT NOT NULL) STRICT"];
 
-pub(crate) struct Sqlite {
+/// One role's database.
+pub struct Sqlite {
     connection: Connection,
     path: PathBuf,
     /// Held by the one writer. The kernel releases it when that process dies.
@@ -46,7 +47,7 @@ fn create_private(path: &Path) -> Result<File, StoreError> {
 
 impl Sqlite {
     /// Opens a role's database as its only writer, and brings the schema up to date.
-    pub(crate) fn open(state_dir: &Path, role: &str) -> Result<Self, StoreError> {
+    pub fn open(state_dir: &Path, role: &str) -> Result<Self, StoreError> {
         let path = database(state_dir, role);
         let lock = create_private(&path.with_extension("lock"))?;
         lock.try_lock().map_err(|error| match error {
