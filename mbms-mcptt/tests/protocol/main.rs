@@ -1,0 +1,11 @@
+//! The formats and the state machine. `mbms-cli/tests/participating` has them judged by tshark,
+//! libsrtp and sipp.
+
+mod bodies;
+mod conversation;
+mod messages;
+mod properties;
+
+fn octets(text: &str) -> Vec<u8> {
+    hex::decode(text.replace([' ', '\n'], "")).unwrap()
+}
