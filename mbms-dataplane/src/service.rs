@@ -74,8 +74,11 @@ pub async fn run(
     result?;
     // Holding the manager keeps a request in flight from waiting on, or answering for, a worker
     // that has ended. It is never let go, so the classifier stays until the process ends.
-    tokio::task::spawn_blocking(move || std::mem::forget((manager.lock(), Arc::clone(&manager))))
-        .await?;
+    let hold = move || std::mem::forget((manager.lock(), Arc::clone(&manager)));
+    tokio::select! {
+        held = tokio::task::spawn_blocking(hold) => held?,
+        Err(error) = supervisor.watch() => return Err(error),
+    }
     supervisor.stop().await?;
     tracing::info!("data plane stopped");
     Ok(())

@@ -168,3 +168,33 @@ pub(crate) fn follow_network(
         .spawn(move || follow().map_err(|error| failed.send(error)))?;
     Ok(failure)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Config, Want};
+
+    #[tokio::test]
+    async fn a_worker_that_dies_is_named_with_its_cause() {
+        let config = Config {
+            workers: 2,
+            io_uring: Want::Off,
+            ..Config::default()
+        };
+        let clock = Arc::new(Clock::new(config.clock));
+        let workers = crate::startup::start(&config, &clock).unwrap().workers;
+        // epoll refuses to watch one socket twice.
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        let socket = Arc::new(socket2::Socket::from(socket));
+        for slot in 0..2 {
+            let socket = Arc::clone(&socket);
+            workers[1].0.send(Command::Listen { slot, socket });
+        }
+        let Err(error) = Supervisor::new(workers, clock, None).watch().await;
+        let message = format!("{error:#}");
+        assert!(
+            message.starts_with("worker 1 has died: cannot"),
+            "{message}"
+        );
+    }
+}

@@ -152,7 +152,8 @@ impl Manager {
             ));
         }
         let is_in_use = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-        let open = || open_listener(input, &self.shared_addresses);
+        let shares_port = (self.seats.iter()).any(|seat| seat.senders.use_port(address.port()));
+        let open = || open_listener(input, &self.shared_addresses, shares_port);
         match while_busy_until(self.ports_released_by, open, is_in_use) {
             Ok(socket) => Ok(Arc::new(socket)),
             Err(error) if is_in_use(&error) => Err(Refusal::new(

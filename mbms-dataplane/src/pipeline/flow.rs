@@ -30,10 +30,12 @@ pub(crate) fn flow_key(input: &Input) -> FlowKey {
     }
 }
 
+/// Without those of the other IP version: `::/0` holds the form in which IPv4 is compared.
 pub(crate) fn allowed_senders(input: &Input) -> impl Iterator<Item = Prefix> {
     input
         .senders
         .iter()
+        .filter(|net| net.addr().is_ipv4() == input.address.is_ipv4())
         .map(|net| Prefix::new(net.addr(), net.prefix_len()))
 }
 

@@ -11,11 +11,19 @@ use super::{interface_index, udp_socket};
 use crate::io::sys::{self, Plain};
 
 /// A socket bound to a flow's input, and a member of its group if it is one.
-pub(crate) fn open_listener(input: &Input, shared: &[IpAddr]) -> io::Result<Socket> {
+///
+/// `shares_port` lets it have the port of one of our sending sockets. The kernel then delivers to
+/// this socket, since it is bound at least as narrowly, and later.
+pub(crate) fn open_listener(
+    input: &Input,
+    shared: &[IpAddr],
+    shares_port: bool,
+) -> io::Result<Socket> {
     let socket = udp_socket(input.address, shared)?;
     let is_group = input.address.ip().is_multicast();
-    socket.set_reuse_address(is_group)?;
+    socket.set_reuse_address(is_group || shares_port)?;
     socket.bind(&input.address.into())?;
+    socket.set_reuse_address(is_group)?;
     if is_group {
         join(&socket, input)?;
     }

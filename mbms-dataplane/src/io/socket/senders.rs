@@ -18,6 +18,7 @@ use crate::io::sys::{Plain, set_option};
 pub(crate) struct Senders {
     shared_addresses: Arc<[IpAddr]>,
     open: HashMap<Settings, Weak<Socket>>,
+    by_port: HashMap<u16, Weak<Socket>>,
     prune_at: usize,
 }
 
@@ -35,6 +36,7 @@ impl Senders {
         Self {
             shared_addresses,
             open: HashMap::new(),
+            by_port: HashMap::new(),
             prune_at: 0,
         }
     }
@@ -65,7 +67,7 @@ impl Senders {
             settings.apply(listener)?;
             Arc::clone(listener)
         } else {
-            self.shared(settings)?
+            self.shared(settings, listener)?
         };
         Ok(Arc::new(SocketRoute {
             socket,
@@ -73,7 +75,12 @@ impl Senders {
         }))
     }
 
-    fn shared(&mut self, settings: Settings) -> io::Result<Arc<Socket>> {
+    /// Whether a sending socket has this port. The kernel may have picked one that a flow needs.
+    pub(crate) fn use_port(&self, port: u16) -> bool {
+        (self.by_port.get(&port)).is_some_and(|socket| socket.strong_count() > 0)
+    }
+
+    fn shared(&mut self, settings: Settings, listener: &Socket) -> io::Result<Arc<Socket>> {
         if let Some(socket) = self.open.get(&settings).and_then(Weak::upgrade) {
             return Ok(socket);
         }
@@ -82,11 +89,21 @@ impl Senders {
         // Nothing is read from it, so nothing should pile up in it.
         socket.set_recv_buffer_size(0)?;
         socket.set_reuse_address(settings.source.port() != 0)?;
-        socket.bind(&settings.source.into())?;
+        // The flow may send from the port on which it receives, without naming an address.
+        let was_shared = listener.reuse_address()?;
+        listener.set_reuse_address(true)?;
+        let bound = socket.bind(&settings.source.into());
+        listener.set_reuse_address(was_shared)?;
+        bound?;
+        socket.set_reuse_address(true)?;
 
         if self.open.len() >= self.prune_at {
             self.open.retain(|_, socket| socket.strong_count() > 0);
+            self.by_port.retain(|_, socket| socket.strong_count() > 0);
             self.prune_at = 2 * self.open.len() + 16;
+        }
+        if let Some(address) = socket.local_addr()?.as_socket() {
+            self.by_port.insert(address.port(), Arc::downgrade(&socket));
         }
         self.open.insert(settings, Arc::downgrade(&socket));
         Ok(socket)

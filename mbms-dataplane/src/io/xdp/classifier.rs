@@ -161,7 +161,7 @@ impl Classifier {
     pub(crate) fn put(&mut self, input: &Input, worker: usize) -> anyhow::Result<()> {
         let mut entry = FlowEntry {
             worker: worker as u32,
-            sender_count: input.senders.len() as u32,
+            sender_count: allowed_senders(input).count() as u32,
             ..FlowEntry::default()
         };
         entry

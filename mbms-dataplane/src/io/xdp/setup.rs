@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, bail};
 use mbms_api::{AttachMode, CopyMode, InterfaceStatus};
+use nix::errno::Errno;
 
 use super::classifier::{Classifier, LogPump, os_error};
 use super::nic::Nic;
@@ -40,6 +41,17 @@ pub(crate) fn lacks_rights(error: &anyhow::Error) -> bool {
     os_error(error.as_ref()) == Some(libc::EPERM)
 }
 
+/// Without it the verifier refuses the program, with the error that it gives a faulty one.
+fn require_perfmon() -> std::io::Result<()> {
+    const SYS_ADMIN_OR_PERFMON: u64 = 1 << 21 | 1 << 38;
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    match effective.map(|hex| u64::from_str_radix(hex.trim(), 16)) {
+        Some(Ok(held)) if held & SYS_ADMIN_OR_PERFMON == 0 => Err(Errno::EPERM.into()),
+        _ => Ok(()),
+    }
+}
+
 pub(crate) fn open(config: &Config) -> anyhow::Result<(XdpHost, LogPump, Memory, Vec<XdpIo>)> {
     const RIGHTS: &str =
         "AF_XDP needs root, or CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW";
@@ -50,6 +62,7 @@ pub(crate) fn open(config: &Config) -> anyhow::Result<(XdpHost, LogPump, Memory,
             error
         }
     };
+    require_perfmon().context(RIGHTS)?;
     Xsk::new()
         .context("cannot open an AF_XDP socket")
         .map_err(explain)?;
@@ -87,7 +100,7 @@ pub(crate) fn open(config: &Config) -> anyhow::Result<(XdpHost, LogPump, Memory,
 
     let filled = nics
         .iter()
-        .map(|nic| (nic.rx_queues * fill_size(nic, config)) as usize)
+        .map(|nic| (nic.rx_queues * fill_size(nic.rx_ring, config)) as usize)
         .sum();
     let mut memory = Memory::map(config, filled, 1 + nics.len())?;
     let mut workers = (0..config.workers)
@@ -134,9 +147,13 @@ pub(crate) fn open(config: &Config) -> anyhow::Result<(XdpHost, LogPump, Memory,
     ))
 }
 
-/// In zero-copy mode the NIC's ring is filled from ours, which must then have some to spare.
-fn fill_size(nic: &Nic, config: &Config) -> u32 {
-    config.ring_size.max(2 * nic.rx_ring).next_power_of_two()
+/// The fill ring must have frames to spare when an overrun worker's receive ring is full of them,
+/// and in zero-copy mode when the NIC's own ring is.
+fn fill_size(nic_ring: u32, config: &Config) -> u32 {
+    let rings = config.workers.min(2) as u32;
+    (rings * config.ring_size)
+        .max(2 * nic_ring)
+        .next_power_of_two()
 }
 
 /// One UMEM has one mode, so zero-copy needs every interface to have it. Each is tried on a small
@@ -215,7 +232,7 @@ fn bind_queue(
     if sockets.is_empty() {
         register(&first, umem)?;
     }
-    let mut fill = first.fill_ring(umem, fill_size(nic, config))?;
+    let mut fill = first.fill_ring(umem, fill_size(nic.rx_ring, config))?;
     // A zero-copy driver takes its buffers at bind.
     fill.refill(&mut memory.pool);
     let completion = first.completion_ring(umem, 2 * senders * config.ring_size)?;
@@ -251,4 +268,15 @@ fn bind_queue(
         sockets.push(socket);
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fill_ring_is_larger_than_the_ring_of_the_nic() {
+        let sizes = [0, 1024, 4078].map(|nic_ring| fill_size(nic_ring, &Config::default()));
+        assert_eq!(sizes, [2048, 2048, 8192]);
+    }
 }

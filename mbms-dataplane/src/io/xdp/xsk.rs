@@ -49,6 +49,10 @@ impl Xsk {
     }
 
     pub(super) fn tx_ring(&self, umem: Umem, size: u32) -> io::Result<TxRing> {
+        // In copy mode frames count against this until the NIC has sent them. The default holds
+        // some 250, and the worker would then sleep on a ring that is not empty.
+        let octets = (size as usize * FRAME_LEN) as i32;
+        _ = sys::set_option(self, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &octets);
         let offsets = self.make(libc::XDP_TX_RING, size)?.tx;
         // SAFETY: the ring was just made, and holds descriptors.
         let ring = unsafe { Ring::map(self, libc::XDP_PGOFF_TX_RING, &offsets, size) }?;
