@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::{FeedStatus, Flow};
+use crate::{Flow, Name};
 
 /// Identifies one run of the data plane. A different value means that its tables were lost.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +39,8 @@ pub struct Status {
     pub flows: usize,
     /// It is one of a pair, does not hold the shared addresses, and so sends nothing.
     pub standing_by: bool,
+    /// The flows in each table.
+    pub tables: BTreeMap<Name, usize>,
     /// Steps of the system clock that were noticed.
     pub clock_steps: u64,
     /// Totals since the start, with what XDP and the kernel dropped.

@@ -14,6 +14,10 @@ pub(crate) struct File {
     pub(crate) dataplane: mbms_dataplane::Config,
     pub(crate) control: Option<BmscConfig>,
     pub(crate) gateway: Option<GatewayConfig>,
+    #[serde(default)]
+    pub(crate) log: mbms_ops::logging::Config,
+    #[serde(default)]
+    pub(crate) metrics: mbms_ops::metrics::Config,
 }
 
 /// Opens no other file, since a process may lack the right to read another's key.
@@ -33,6 +37,8 @@ pub(crate) fn load_with(
     file.dataplane
         .validate()
         .map_err(|invalid| source.blame(&format!("dataplane.{}", invalid.key), invalid.problem))?;
+    (file.metrics.validate())
+        .map_err(|(key, problem)| source.blame(&format!("metrics.{key}"), problem))?;
     if let Some(control) = &mut file.control {
         control.resolve_paths(base);
         control.validate().map_err(blame)?;

@@ -9,6 +9,7 @@ mod process;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use mbms_ops::logging;
 
 /// A media plane for mission-critical push-to-talk over LTE broadcast.
 #[derive(Parser)]
@@ -34,17 +35,28 @@ enum Command {
     Status(commands::status::Args),
     /// List the bearers
     Bearers(commands::bearers::Args),
+    /// Watch the workers and the bearers live
+    Top(commands::top::Args),
+    /// Print the Prometheus metrics of the processes on this host
+    Metrics(commands::metrics::Args),
+    /// Work out how many talk groups fit on a bearer, with and without ROHC
+    Plan(commands::plan::Args),
     /// Act as an application server towards a BM-SC
     Mb2c(commands::mb2c::Args),
     /// Check SYNC as an eNB would, and decompress as a client would
     Receive(commands::receive::Args),
     /// Compress or decompress a capture
     Rohc(commands::rohc::Args),
+    /// Print a shell's completion script
+    Completions(commands::help::Completions),
+    /// Write the manual pages, for the package
+    #[command(hide = true)]
+    ManualPages(commands::help::ManualPages),
 }
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    process::init_logging();
+    logging::init();
     let result = match command {
         Command::Demo(args) => commands::demo::run(args),
         Command::Dataplane(args) => commands::dataplane::run(args),
@@ -53,6 +65,11 @@ fn main() -> ExitCode {
         Command::Check(args) => commands::check::run(args),
         Command::Status(args) => commands::status::run(args),
         Command::Bearers(args) => commands::bearers::run(args),
+        Command::Top(args) => commands::top::run(args),
+        Command::Metrics(args) => commands::metrics::run(args),
+        Command::Plan(args) => commands::plan::run(args),
+        Command::Completions(args) => args.run(),
+        Command::ManualPages(args) => args.run(),
         Command::Mb2c(args) => commands::mb2c::run(args),
         Command::Receive(args) => commands::receive::run(args),
         Command::Rohc(args) => commands::rohc::run(args),

@@ -1,12 +1,14 @@
-//! What the long-running commands share: options, logging and signals.
+//! What the long-running commands share: options, metrics and signals.
 
-use std::io::IsTerminal;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use mbms_ops::metrics::{self, Endpoint, Process, Source};
+use mbms_ops::{logging, systemd};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
+
+const SYSTEM_STATE_DIR: &str = "/var/lib/mbms";
 
 /// The options of a long-running process.
 #[derive(clap::Args)]
@@ -27,20 +29,32 @@ pub(crate) struct StateDir {
 }
 
 impl StateDir {
+    /// The directory to look into. A user who has none of their own sees the system's.
     pub(crate) fn path(&self) -> PathBuf {
+        let (own, system) = (self.own(), Path::new(SYSTEM_STATE_DIR));
+        match self.state_dir.is_none() && !own.exists() && system.exists() {
+            true => system.into(),
+            false => own,
+        }
+    }
+
+    /// The client of the data plane that runs there.
+    pub(crate) fn dataplane(&self) -> mbms_api::Client {
+        mbms_api::Client::new(self.path().join(mbms_api::SOCKET_NAME))
+    }
+
+    fn own(&self) -> PathBuf {
         let for_user = || {
             let home = std::env::home_dir().filter(|_| !nix::unistd::geteuid().is_root())?;
-            Some(home.join(".local/state/mbms"))
+            // The package's user has the system's directory for a home.
+            (home != Path::new(SYSTEM_STATE_DIR)).then(|| home.join(".local/state/mbms"))
         };
-        self.state_dir
-            .clone()
-            .or_else(for_user)
-            .unwrap_or_else(|| Path::new("/var/lib/mbms").into())
+        (self.state_dir.clone().or_else(for_user)).unwrap_or_else(|| SYSTEM_STATE_DIR.into())
     }
 
     /// The directory, made if it is missing, and then closed to other users.
     pub(crate) fn create(&self) -> anyhow::Result<PathBuf> {
-        let path = self.path();
+        let path = self.own();
         std::fs::DirBuilder::new()
             .recursive(true)
             .mode(0o750)
@@ -50,15 +64,19 @@ impl StateDir {
     }
 }
 
-/// Logs go to standard error, filtered by `MBMS_LOG`.
-pub(crate) fn init_logging() {
-    let filter = EnvFilter::try_from_env("MBMS_LOG")
-        .unwrap_or_else(|_| EnvFilter::new("info,netlink_packet_route=error,netlink_proto=error"));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .init();
+/// Starts a process's metrics endpoint, and tells systemd that the process is ready. Call it on
+/// the main runtime, and keep the result until the process ends.
+pub(crate) fn observe(
+    process: Process,
+    metrics: &metrics::Config,
+    state_dir: &Path,
+    source: impl Source,
+) -> anyhow::Result<Endpoint> {
+    let endpoint = Endpoint::start(process, metrics, state_dir, source)?;
+    tokio::spawn(logging::report_suppressed_lines());
+    tokio::spawn(systemd::feed_watchdog());
+    systemd::ready();
+    Ok(endpoint)
 }
 
 /// Runs `work` on a single-threaded runtime.

@@ -24,6 +24,11 @@ mod worker;
 pub use config::Config;
 pub use service::run;
 
+/// The name of every reason for which a datagram can be dropped.
+pub fn drop_reasons() -> impl Iterator<Item = &'static str> {
+    tally::DropReason::ALL.iter().map(|reason| reason.name())
+}
+
 /// The parts of the data plane that tests and benchmarks drive directly. Not a stable interface.
 #[doc(hidden)]
 pub mod testing {

@@ -21,6 +21,7 @@ use crate::{api, startup};
 const LOCK_NAME: &str = "dataplane.lock";
 
 /// Runs a data plane with its API socket in `state_dir`, until `shutdown` ends or it fails.
+/// `shutdown` is first polled once the data plane is ready.
 ///
 /// It is meant to be a process's whole life: frames stay mapped, and after a failure workers may
 /// still be running.

@@ -4,7 +4,7 @@ use mbms_api::Counters;
 use mbms_control::config::BitRate;
 use mbms_control::{BearerEntry, GatewayEntry, Inventory, M1Entry, Phase};
 
-use super::terminal::print;
+use super::terminal::{or_dash, print, table};
 use crate::process::{self, StateDir};
 
 #[derive(clap::Args)]
@@ -116,23 +116,4 @@ fn traffic(counters: Option<&Counters>) -> [String; 2] {
         counters.map(|all| all.dropped.values().sum()),
     ]
     .map(or_dash)
-}
-
-fn or_dash(value: Option<impl ToString>) -> String {
-    value.map_or("-".into(), |value| value.to_string())
-}
-
-fn table<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells: String = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}  "))
-            .collect();
-        format!("{}\n", cells.trim_end())
-    };
-    rows.iter().map(line).collect()
 }

@@ -20,6 +20,7 @@ pub(crate) fn run(Args { service }: Args) -> anyhow::Result<()> {
     let file = config::load_with(&service.config, |file| {
         file.control.iter().try_for_each(BmscConfig::check_files)
     })?;
+    crate::logging::apply(&file.log);
     let settings = file
         .control
         .with_context(|| format!("{} has no [control] section", service.config.display()))?;

@@ -19,6 +19,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let file = config::load_with(path, |file| {
         file.gateway.iter().try_for_each(GatewayConfig::check_files)
     })?;
+    crate::logging::apply(&file.log);
     let settings = file
         .gateway
         .with_context(|| format!("{} has no [gateway] section", path.display()))?;

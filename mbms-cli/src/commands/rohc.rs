@@ -57,7 +57,7 @@ struct Common {
     json: bool,
 }
 
-fn profile(text: &str) -> Result<Profile, &'static str> {
+pub(super) fn profile(text: &str) -> Result<Profile, &'static str> {
     let id = match text.to_ascii_lowercase().strip_prefix("0x") {
         Some(digits) => u16::from_str_radix(digits, 16),
         None => text.parse(),
