@@ -5,8 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FeedStatus, Flow};
-use crate::{Flow, Name};
+use crate::{FeedStatus, Flow, Name};
 
 /// Identifies one run of the data plane. A different value means that its tables were lost.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -46,7 +46,6 @@ impl Manager {
         status.workers = workers.collect();
         status.flows = self.tables.values().map(BTreeMap::len).sum();
         status.standing_by = self.is_standing_by;
-        status.flows = self.inputs.len();
         let tables = self.tables.iter();
         status.tables = (tables.map(|(name, flows)| (name.clone(), flows.len()))).collect();
         status.frames_leaked = crate::frame::leaked();
