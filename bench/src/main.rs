@@ -4,6 +4,7 @@ mod audit;
 mod host;
 mod memory;
 mod report;
+mod rohc;
 mod stats;
 mod traffic;
 
@@ -18,6 +19,12 @@ use crate::report::Report;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Benchmark {
+    /// Compressing with profile 0x0001, beside the librohc that LIBROHC names
+    Compress,
+    /// Decompressing, likewise
+    Decompress,
+    /// ROHC's header sizes, restoration under loss, and late entry
+    RohcFigures,
     /// The worker pipeline in memory with 1,000 flows, beside a loop that only touches frames
     Pipeline,
     /// The same with 10,000 bearers of one stream
@@ -56,12 +63,22 @@ fn run(arguments: &Arguments) -> Result<()> {
         .rounds
         .unwrap_or(if arguments.quick { 7 } else { 31 });
     let mut memory = InMemory::new(rounds.into());
-    let mut rows = Vec::new();
+    let (mut rows, mut rohc) = (Vec::new(), None);
     for benchmark in Benchmark::value_variants() {
         if !(arguments.rows.is_empty() || arguments.rows.contains(benchmark)) {
             continue;
         }
         let measured = match benchmark {
+            Benchmark::Compress => rohc::compress(rounds.into()).map(|row| vec![row]),
+            Benchmark::Decompress => rohc::decompress(rounds.into()).map(|row| vec![row]),
+            Benchmark::RohcFigures => {
+                rohc = Some(rohc::Figures::measure(if arguments.quick {
+                    20
+                } else {
+                    1000
+                })?);
+                continue;
+            }
             Benchmark::Pipeline => memory.pipeline().map(|row| vec![row]),
             Benchmark::Streams10k => memory.streams_10k().map(|row| vec![row]),
             Benchmark::Streams80k => memory.streams_80k().map(|row| vec![row]),
@@ -71,7 +88,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         };
         rows.extend(measured.with_context(|| format!("{benchmark:?}"))?);
     }
-    let report = Report::new(rows);
+    let report = Report::new(rows, rohc);
     let text = match arguments.json {
         true => serde_json::to_string_pretty(&report)? + "\n",
         false => report.to_string(),

@@ -9,20 +9,23 @@ use std::fmt;
 use serde::Serialize;
 
 pub(crate) use self::row::{Bound, Medium, Row, Unit};
+use crate::rohc::Figures;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Report {
     /// The median of each row's ratio; null if it was not measured.
     ratios: BTreeMap<&'static str, Option<f64>>,
     rows: Vec<Row>,
+    rohc: Option<Figures>,
 }
 
 impl Report {
-    pub(crate) fn new(rows: Vec<Row>) -> Self {
+    pub(crate) fn new(rows: Vec<Row>, rohc: Option<Figures>) -> Self {
         let ratio = |row: &Row| Some((row.ratio_key?, row.ratio.map(|ratio| ratio.median)));
         Self {
             ratios: rows.iter().filter_map(ratio).collect(),
             rows,
+            rohc,
         }
     }
 }
@@ -31,7 +34,12 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut lines = vec![words::HEADINGS.map(String::from).to_vec()];
         lines.extend(self.rows.iter().map(|row| words::cells(row).to_vec()));
-        writeln!(f, "In memory\n{}", words::aligned(&lines))?;
+        self.rohc
+            .iter()
+            .try_for_each(|rohc| writeln!(f, "{rohc}"))?;
+        if !self.rows.is_empty() {
+            writeln!(f, "In memory\n{}", words::aligned(&lines))?;
+        }
         for row in &self.rows {
             for remark in row.not_measured.iter().chain(&row.note) {
                 writeln!(f, "{}: {remark}", row.what)?;
