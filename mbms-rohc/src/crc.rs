@@ -84,6 +84,22 @@ pub(crate) fn of_shape(version: Version, width: Width, header: &[u8], ip_len: us
         return fold.finish();
     }
     // RFC 3095 5.9.2: the CRC-STATIC octets come first, then the CRC-DYNAMIC ones.
+    if (ip_len, header.len()) == (20, 40) {
+        // Only an octet's place modulo 7 counts, and that leaves few runs. No piece straddles two
+        // words, so a header that was just written is read back without a stall.
+        fold.add_at(0, &header[0..4]);
+        fold.add_at(4, &header[4..6]);
+        fold.add_at(2, &header[6..8]);
+        fold.add_at(4, &header[8..12]);
+        fold.add_at(6, &header[12..16]);
+        fold.add_at(10, &header[16..20]);
+        fold.add_at(14, &header[20..24]);
+        fold.add_at(29, &header[24..28]);
+        fold.add_at(18, &header[28..32]);
+        fold.add_at(22, &header[32..36]);
+        fold.add_at(26, &header[36..40]);
+        return fold.finish();
+    }
     let udp = ip_len;
     let rtp = header.get(udp + 8..).and_then(<[u8]>::first_chunk::<12>);
     if ip_len == 20 {
@@ -147,6 +163,15 @@ impl Fold {
         }
         self.sum ^= sum << self.shift;
         self.shift = (self.shift + 8 * octets.len()) % 14;
+    }
+
+    /// Adds octets that lie so many after the next ones.
+    #[inline(always)]
+    fn add_at(&mut self, place: usize, octets: &[u8]) {
+        let next = self.shift;
+        self.shift = (next + 8 * place) % 14;
+        self.add(octets);
+        self.shift = next;
     }
 
     #[inline(always)]

@@ -35,6 +35,10 @@ impl Csrc {
         self.items().as_flattened()
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
     fn items(&self) -> &[Item] {
         &self.items[..self.len.into()]
     }
@@ -94,8 +98,16 @@ impl ListMemory {
     }
 
     /// RFC 3095 5.8.6, in all four encodings.
+    #[inline]
     pub(crate) fn read_v1(&mut self, reader: &mut Reader<'_>) -> Result<Csrc> {
-        let first = reader.u8()?;
+        match reader.u8()? {
+            0 => Ok(Csrc::default()),
+            first => self.read_v1_from(first, reader),
+        }
+    }
+
+    #[cold]
+    fn read_v1_from(&mut self, first: u8, reader: &mut Reader<'_>) -> Result<Csrc> {
         let (inserts, removes, wide) = (has(first, 0x40), has(first, 0x80), has(first, WIDE));
         let generation = has(first, 0x20).then(|| reader.u8()).transpose()?;
         let mut list = if inserts || removes {

@@ -17,6 +17,7 @@ mod lsb;
 mod octets;
 mod outgoing;
 mod profile;
+mod simd;
 mod state;
 mod v1;
 mod v2;

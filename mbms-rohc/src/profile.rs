@@ -123,6 +123,14 @@ pub enum PacketType {
 }
 
 impl PacketType {
+    /// The family's one-octet format.
+    pub(crate) const fn steady(version: Version) -> Self {
+        match version {
+            Version::V1 => Self::Uo0,
+            Version::V2 => Self::Pt0Crc3,
+        }
+    }
+
     /// The name as the RFCs write it.
     pub const fn name(self) -> &'static str {
         match self {

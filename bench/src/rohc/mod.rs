@@ -5,12 +5,14 @@ mod figures;
 #[path = "../../../mbms-rohc/tests/rohc/support/librohc.rs"]
 mod librohc;
 mod speed;
+mod workload;
 
 use anyhow::{Context, Result};
 
 pub(crate) use self::figures::Figures;
 use self::librohc::Librohc;
-use self::speed::{Ours, Subject, Theirs, Workload};
+use self::speed::{Checked, Direction, Ours};
+use self::workload::Workload;
 use crate::host::on_one_cpu;
 use crate::report::{Bound, Medium, Row, Unit};
 use crate::stats::interleave;
@@ -21,16 +23,18 @@ fn row(name: &'static str, what: &str, ratio_key: &'static str, required: f64) -
         .require(Bound::RatioAtLeast(required))
 }
 
-fn compare(row: Row, rounds: usize, round: fn(&dyn Subject) -> Result<f64>) -> Result<Row> {
+fn compare(row: Row, rounds: usize, direction: Direction) -> Result<Row> {
     let Some(librohc) = Librohc::from_env().context("cannot load what LIBROHC names")? else {
         return Ok(row.not_measured("LIBROHC does not name librohc's shared object"));
     };
     let workload = Workload::new();
-    let [ours, theirs] = on_one_cpu(|| {
-        let subjects: [&dyn Subject; 2] =
-            [&Ours::new(&workload)?, &Theirs::new(&workload, &librohc)?];
-        interleave(rounds, |which| round(subjects[which]))
-    })?;
+    let ours = Checked::new(Ours, &workload)?;
+    let theirs = Checked::new(librohc, &workload).context("librohc")?;
+    let round = |which| match which {
+        0 => ours.round(direction),
+        _ => theirs.round(direction),
+    };
+    let [ours, theirs] = on_one_cpu(|| interleave(rounds, round))?;
     Ok(row.compared(&ours, &theirs))
 }
 
@@ -41,7 +45,7 @@ pub(crate) fn compress(rounds: usize) -> Result<Row> {
         "compress_vs_librohc",
         15.0,
     );
-    compare(row, rounds, |subject| subject.compress())
+    compare(row, rounds, Direction::Compress)
 }
 
 pub(crate) fn decompress(rounds: usize) -> Result<Row> {
@@ -51,5 +55,5 @@ pub(crate) fn decompress(rounds: usize) -> Result<Row> {
         "decompress_vs_librohc",
         8.0,
     );
-    compare(row, rounds, |subject| subject.decompress())
+    compare(row, rounds, Direction::Decompress)
 }

@@ -2,8 +2,11 @@
 
 use alloc::{vec, vec::Vec};
 
-use super::{simd, steady::Header};
-use crate::header::{Flow, Stream, array};
+use super::steady::Header;
+use crate::{
+    header::{Flow, Stream, array},
+    simd,
+};
 
 /// The CIDs found without leaving the compressor's own cache line: all the small ones.
 const NEAR: usize = 16;

@@ -7,7 +7,6 @@ mod index;
 mod reason;
 mod refresh;
 mod shared;
-mod simd;
 mod steady;
 mod table;
 mod trend;
@@ -20,10 +19,10 @@ use core::num::NonZeroU8;
 pub use api::{Compressed, HEADROOM, Time, Treatment, UdpFlow};
 pub use reason::Reason;
 
-use self::{general::Offer, index::hash_header, shared::Shared, steady::HEADER_LEN, table::Table};
+use self::{general::Offer, shared::Shared, steady::HEADER_LEN, table::Table};
 use crate::{
     CompressError, CompressorConfig, ConfigError, PacketType, Profile, Version, config::nanos,
-    framing::uses_large_cids,
+    framing::uses_large_cids, simd,
 };
 
 /// The settings that packets need, in one word.
@@ -90,25 +89,20 @@ impl Compressor {
         mut policy: impl FnMut(&UdpFlow) -> Treatment,
     ) -> Result<Compressed, CompressError> {
         let packet = buffer.get_mut(start..).unwrap_or_default();
-        let (steady, profile, packet_type) = match self.settings.version {
-            Version::V1 => (
-                self.compress_steady::<false>(packet, time, budget),
-                Profile::Rtp,
-                PacketType::Uo0,
-            ),
-            Version::V2 => (
-                self.compress_steady::<true>(packet, time, budget),
-                Profile::RtpV2,
-                PacketType::Pt0Crc3,
-            ),
+        let version = self.settings.version;
+        let steady = match (version, self.settings.vector) {
+            (Version::V1, true) => self.compress_steady::<false, true>(packet, time, budget),
+            (Version::V2, true) => self.compress_steady::<true, true>(packet, time, budget),
+            (Version::V1, false) => self.compress_steady::<false, false>(packet, time, budget),
+            (Version::V2, false) => self.compress_steady::<true, false>(packet, time, budget),
         };
         if let Some((cid, header_out)) = steady {
             return Ok(Compressed {
                 start: start + HEADER_LEN - usize::from(header_out.get()),
-                packet_type,
+                packet_type: PacketType::steady(version),
                 reason: Reason::Steady,
                 cid,
-                profile,
+                profile: Profile::rtp(version),
                 header_in: HEADER_LEN as u8,
                 header_out: header_out.get(),
             });
@@ -129,23 +123,21 @@ impl Compressor {
     /// Returns the CID and the length of the header. Inlined in a caller's loop, this would run
     /// out of registers.
     #[inline(never)]
-    fn compress_steady<const V2: bool>(
+    fn compress_steady<const V2: bool, const VECTOR: bool>(
         &mut self,
         packet: &mut [u8],
         time: Time,
         budget: usize,
     ) -> Option<(u16, NonZeroU8)> {
-        let (settings, len) = (&self.settings, packet.len());
-        let (header, payload) = packet.split_first_chunk_mut()?;
-        let cid = self.table.guess(hash_header(header), settings.vector)?;
-        let steady = self.table.steady.get_mut(cid)?;
         let version = if V2 { Version::V2 } else { Version::V1 };
-        if !(steady.admits(header, time, settings) && steady.suits(header, len, version)) {
-            return None;
-        }
-        let room = budget.saturating_sub(payload.len());
-        let written = steady.compress(header, version, (cid as u16, settings.large_cids), room)?;
-        steady.refresh.seen = time.nanos;
+        let cid = self.table.guess_voice(packet.first_chunk()?, VECTOR)?;
+        let settings = Settings {
+            version,
+            vector: VECTOR,
+            ..self.settings
+        };
+        let steady = self.table.steady.get_mut(cid)?;
+        let written = steady.compress(packet, time, budget, cid as u16, settings)?;
         Some((cid as u16, written))
     }
 
@@ -157,9 +149,14 @@ impl Compressor {
         policy: &mut dyn FnMut(&UdpFlow) -> Treatment,
     ) -> Result<Compressed, CompressError> {
         if let Some(header) = buffer.get(offer.start..).and_then(<[u8]>::first_chunk)
-            && let Some(cid) = self.table.guess(hash_header(header), self.settings.vector)
+            && let Some(cid) = self.table.guess_voice(header, self.settings.vector)
             && let Some(steady) = self.table.steady.get_mut(cid)
-            && steady.suits(header, offer.end - offer.start, self.settings.version)
+            && steady.suits(
+                steady.mode(),
+                header,
+                offer.end - offer.start,
+                self.settings.version,
+            )
             && let Some(compressed) =
                 voice::compress(steady, buffer, offer, cid as u16, self.settings)
         {
@@ -193,7 +190,7 @@ impl Compressor {
     pub fn prefetch(&self, packet: &[u8]) {
         let cid = packet
             .first_chunk()
-            .and_then(|header| self.table.guess(hash_header(header), self.settings.vector));
+            .and_then(|header| self.table.guess_voice(header, self.settings.vector));
         if let Some(steady) = cid.and_then(|cid| self.table.steady.get(cid)) {
             simd::prefetch(steady);
         }

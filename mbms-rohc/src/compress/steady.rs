@@ -3,7 +3,7 @@
 
 use core::num::NonZeroU8;
 
-use super::{Settings, refresh::Refresh, simd, trend::ip_id_behaviour};
+use super::{Settings, refresh::Refresh, trend::ip_id_behaviour};
 use crate::{
     Time, Version,
     control::{Control, IpId},
@@ -11,6 +11,7 @@ use crate::{
     framing::ADD_CID,
     header::{Fields, array, be16, be32, ipv4_checksum_is_canonical},
     octets::{flag, has},
+    simd,
 };
 
 /// IPv4, UDP and RTP without CSRCs.
@@ -54,6 +55,22 @@ static MASKS: [Header; 8] = {
     masks
 };
 
+/// Whether the line is armed, and which fields are sent whole.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Mode(u8);
+
+impl Mode {
+    #[inline(always)]
+    fn ip_id(self) -> IpId {
+        IpId::from_bits(self.0)
+    }
+
+    #[inline(always)]
+    fn mask(self) -> &'static Header {
+        &MASKS[usize::from(self.0 & 7)]
+    }
+}
+
 /// The frames that recent packets skipped.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Silence {
@@ -96,7 +113,7 @@ impl Steady {
             skips: 0,
             streak: 0,
         });
-        self.foretell(header);
+        self.foretell(self.mode(), header);
     }
 
     pub(super) fn disarm(&mut self) {
@@ -114,11 +131,21 @@ impl Steady {
     }
 
     #[inline(always)]
+    pub(super) fn mode(&self) -> Mode {
+        Mode(self.expected[MODE])
+    }
+
+    #[inline(always)]
+    fn stride(&self) -> u32 {
+        be16(&self.expected, STRIDE).into()
+    }
+
+    #[inline(always)]
     pub(super) fn control(&self) -> Control {
-        let mode = self.expected[MODE];
+        let Mode(mode) = self.mode();
         Control {
             checksum_used: has(mode, CHECKSUM_USED),
-            ..Control::new(be16(&self.expected, STRIDE).into(), IpId::from_bits(mode))
+            ..Control::new(self.stride(), IpId::from_bits(mode))
         }
     }
 
@@ -137,17 +164,16 @@ impl Steady {
     }
 
     #[inline(always)]
-    pub(super) fn foretell(&mut self, last: &Header) {
-        let control = self.control();
+    pub(super) fn foretell(&mut self, mode: Mode, last: &Header) {
         self.put(
             IP_ID,
-            control.ip_id.advanced(be16(last, IP_ID), 1).to_be_bytes(),
+            mode.ip_id().advanced(be16(last, IP_ID), 1).to_be_bytes(),
         );
         self.put(SN, be16(last, SN).wrapping_add(1).to_be_bytes());
         self.put(
             TIMESTAMP,
             be32(last, TIMESTAMP)
-                .wrapping_add(control.stride)
+                .wrapping_add(self.stride())
                 .to_be_bytes(),
         );
     }
@@ -163,25 +189,20 @@ impl Steady {
         }
     }
 
-    #[inline(always)]
-    fn mask(&self) -> &'static Header {
-        &MASKS[usize::from(self.expected[MODE] & 7)]
-    }
-
     /// Whether the fields that are inferred or sent whole allow this context to be used.
     #[inline(always)]
-    pub(super) fn suits(&self, header: &Header, len: usize, version: Version) -> bool {
+    pub(super) fn suits(&self, mode: Mode, header: &Header, len: usize, version: Version) -> bool {
         let ip_ids = [be16(&self.expected, IP_ID), be16(header, IP_ID)];
-        self.is_armed()
+        has(mode.0, ARMED)
             && len > HEADER_LEN
             && usize::from(be16(header, IP_LEN)) == len
             && usize::from(be16(header, UDP_LEN)) + 20 == len
             && ipv4_checksum_is_canonical(header)
-            && (!self.control().checksum_used || array(header, UDP_CHECKSUM) != [0; 2])
+            && (!has(mode.0, CHECKSUM_USED) || array(header, UDP_CHECKSUM) != [0; 2])
             // It has not just wrapped.
             && array(header, SN) != [0; 2]
             // The general path must see a random IP-ID that begins to count.
-            && (self.control().ip_id != IpId::Random
+            && (mode.ip_id() != IpId::Random
                 || ip_id_behaviour(version, IpId::Random, ip_ids, 1) == IpId::Random)
     }
 
@@ -192,30 +213,54 @@ impl Steady {
         const COMPARED: [u64; 5] = [!0, !0, !0, !(0x80 << 16), 0xffff_ffff];
         let word = |octets: &Header, i: usize| u64::from_ne_bytes(array(octets, 8 * i));
         let differs = |i| {
-            (word(header, i) ^ word(&self.expected, i)) & word(self.mask(), i) & COMPARED[i].to_be()
+            (word(header, i) ^ word(&self.expected, i))
+                & word(self.mode().mask(), i)
+                & COMPARED[i].to_be()
         };
         (0..5).fold(0, |any, i| any | differs(i)) == 0
     }
 
-    /// Whether a header that [suits](Self::suits) can go as UO-0 or pt_0_crc3.
-    #[inline(always)]
-    pub(super) fn admits(&self, header: &Header, time: Time, settings: &Settings) -> bool {
-        simd::agree(header, &self.expected, self.mask(), settings.vector)
-            && self.silence().skips == 0
-            && !self.refresh.is_due(time, settings.by_msp)
-            // A timestamp that has just wrapped has a new offset.
-            && be32(header, TIMESTAMP) >= self.control().stride
-    }
-
-    /// Compresses an admitted header if it then takes no more than `room` octets, and says how many.
+    /// Compresses a packet as UO-0 or pt_0_crc3 if it can go so, and says in how many octets.
     #[inline(always)]
     pub(super) fn compress(
         &mut self,
-        header: &mut Header,
-        version: Version,
-        (cid, large): (u16, bool),
-        room: usize,
+        packet: &mut [u8],
+        time: Time,
+        budget: usize,
+        cid: u16,
+        settings: Settings,
     ) -> Option<NonZeroU8> {
+        // The common modes each get code without their branches.
+        const COUNTING: Mode = Mode(ARMED | IpId::Sequential as u8);
+        const CHECKED: Mode = Mode(COUNTING.0 | CHECKSUM_USED);
+        const ZERO: Mode = Mode(ARMED | IpId::Zero as u8);
+        let offer = (time, budget, cid, settings);
+        match self.mode() {
+            COUNTING => self.compress_in(COUNTING, packet, offer),
+            CHECKED => self.compress_in(CHECKED, packet, offer),
+            ZERO => self.compress_in(ZERO, packet, offer),
+            mode => self.compress_in(mode, packet, offer),
+        }
+    }
+
+    #[inline(always)]
+    fn compress_in(
+        &mut self,
+        mode: Mode,
+        packet: &mut [u8],
+        (time, budget, cid, settings): (Time, usize, u16, Settings),
+    ) -> Option<NonZeroU8> {
+        let (len, version, large) = (packet.len(), settings.version, settings.large_cids);
+        let (header, payload) = packet.split_first_chunk_mut()?;
+        let admitted = simd::agree(header, &self.expected, mode.mask(), settings.vector)
+            && self.silence().skips == 0
+            && !self.refresh.is_due(time, settings.by_msp)
+            // A timestamp that has just wrapped has a new offset.
+            && be32(header, TIMESTAMP) >= self.stride()
+            && self.suits(mode, header, len, version);
+        if !admitted {
+            return None;
+        }
         let crc = crc::of_shape(version, Width::Three, header, 20);
         let (first, id) = (
             u64::from((header[SN + 1] & 0x0f) << 3 | crc),
@@ -230,20 +275,19 @@ impl Steady {
             (true, ..0x80) => (first << 8 | id, 2),
             (true, _) => (first << 16 | 0x8000 | id, 3),
         };
-        let control = self.control();
         for (sent, at) in [
-            (control.ip_id == IpId::Random, IP_ID),
-            (control.checksum_used, UDP_CHECKSUM),
+            (mode.ip_id() == IpId::Random, IP_ID),
+            (has(mode.0, CHECKSUM_USED), UDP_CHECKSUM),
         ] {
             if sent {
                 (word, len) = (word << 16 | u64::from(be16(header, at)), len + 2);
             }
         }
-        if len > room {
+        if len + payload.len() > budget {
             return None;
         }
-        self.foretell(header);
-
+        self.foretell(mode, header);
+        self.refresh.seen = time.nanos;
         header[HEADER_LEN - 8..].copy_from_slice(&word.to_be_bytes());
         NonZeroU8::new(len as u8)
     }

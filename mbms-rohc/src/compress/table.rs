@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 
 use super::{
     context::Context,
-    index::{Far, Near, hash_flow, hash_stream},
-    steady::Steady,
+    index::{Far, Near, hash_flow, hash_header, hash_stream},
+    steady::{Header, Steady},
 };
 use crate::header::{Flow, Stream};
 
@@ -49,9 +49,18 @@ impl Table {
         self.contexts.len() as u16
     }
 
+    /// The CID that this header most likely has, if it is RTP over IPv4.
+    #[inline(always)]
+    pub(super) fn guess_voice(&self, header: &Header, vector: bool) -> Option<usize> {
+        match self.steady.len() {
+            1 => Some(0),
+            _ => self.guess(hash_header(header), vector),
+        }
+    }
+
     /// The CID that a stream with this hash most likely has.
     #[inline(always)]
-    pub(super) fn guess(&self, hash: u32, vector: bool) -> Option<usize> {
+    fn guess(&self, hash: u32, vector: bool) -> Option<usize> {
         match self.near.first(hash, vector) {
             None if self.steady.len() > 16 => self.far.all(hash).next(),
             cid => cid,
@@ -171,6 +180,7 @@ impl Table {
         else {
             return false;
         };
+        self.steady[usize::from(cid)].disarm();
         if !self.near.set(cid, None) {
             self.far.remove(cid, hash_stream(&context.stream));
         }

@@ -80,7 +80,7 @@ pub(super) fn compress(
         )
         .ok()?;
     buffer[compressed.start..][..written.len()].copy_from_slice(written);
-    steady.foretell(&packet);
+    steady.foretell(steady.mode(), &packet);
     steady
         .refresh
         .sent(packet_type == PacketType::Ir, offer.time, settings.by_msp);

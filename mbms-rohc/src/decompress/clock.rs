@@ -37,7 +37,7 @@ impl Clock {
         peaks: [0; 2],
     };
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn observe(&mut self, steps: u32, elapsed: u64) {
         let elapsed = elapsed.min(LONGEST_SAMPLE);
         self.peaks[0] = self.peaks[0].max(elapsed.abs_diff(u64::from(steps) * self.interval));
@@ -49,6 +49,7 @@ impl Clock {
         }
     }
 
+    #[cold]
     fn retune(&mut self) {
         self.interval = self.span / u64::from(self.steps);
         if self.steps > 512 {

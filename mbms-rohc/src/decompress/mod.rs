@@ -13,7 +13,7 @@ use alloc::{boxed::Box, vec::Vec};
 pub use outlet::Restored;
 
 use self::{
-    context::Context,
+    context::{Context, STEADY_HEADER},
     outlet::{Outlet, Report, Ticket},
 };
 use crate::{
@@ -24,20 +24,27 @@ use crate::{
 /// The most packets that go unreported on one channel, whatever their times say.
 const MAX_UNREPORTED: usize = 4096;
 
+/// Packets up to this length are put together on the stack, which unlike a channel's own buffer
+/// is always in the cache.
+const VOICE_ROOM: usize = 160;
+
 /// The decompressor of one channel, in unidirectional mode.
 ///
 /// After a gap that could hide a change, packets are held until their reading is confirmed. So
 /// results come through a callback: every packet is reported exactly once, with a tag of the
 /// caller's (`T`), either in the call that took it or in a later one.
+// Steady voice on CID 0 reads the first three cache lines.
 #[derive(Debug, Clone)]
+#[repr(C, align(64))]
 pub struct Decompressor<T = ()> {
-    config: DecompressorConfig,
+    large_cids: bool,
+    /// When the first held packet must be settled, and its CID.
+    deadline: Option<(u64, u16)>,
     contexts: Contexts<T>,
+    config: DecompressorConfig,
     outlet: Outlet<T>,
     /// The CIDs that hold packets.
     holding: Vec<u16>,
-    /// When the first of those must be settled, and which it is.
-    deadline: Option<(u64, u16)>,
 }
 
 impl<T> Decompressor<T> {
@@ -45,6 +52,7 @@ impl<T> Decompressor<T> {
     pub fn new(config: DecompressorConfig) -> Result<Self, ConfigError> {
         config.validate()?;
         Ok(Self {
+            large_cids: uses_large_cids(config.max_cid),
             contexts: Contexts {
                 first: Context::new(config.version, config.window),
                 others: Vec::new(),
@@ -66,28 +74,37 @@ impl<T> Decompressor<T> {
         tag: T,
         mut report: impl FnMut(T, Result<Restored<'_>, DecompressError>),
     ) {
-        let ticket = self.outlet.issue(tag);
-        match Frame::parse(packet, uses_large_cids(self.config.max_cid)) {
-            Ok(frame) => {
-                let context = self.contexts.get_mut(frame.cid);
-                match context
-                    .and_then(|context| context.take_steady(&frame, nanos, &mut self.outlet))
-                {
-                    Some((profile, parts)) => {
-                        self.outlet
-                            .deliver(ticket, &frame, profile, parts, &mut report);
-                    }
-                    None => self.take(ticket, &frame, nanos, &mut report),
-                }
+        // With nothing held there is no order to keep.
+        if self.deadline.is_none()
+            && let Ok(frame) = Frame::parse(packet, self.large_cids)
+            && frame.first < 0x80
+            && let Some(context) = self.contexts.get_mut(frame.cid)
+        {
+            let mut on_stack = [0; VOICE_ROOM];
+            let room = if STEADY_HEADER + frame.rest.len() <= VOICE_ROOM {
+                &mut on_stack
+            } else {
+                self.outlet.room(&frame)
+            };
+            if let Some(restored) = context.take_steady(&frame, nanos, room) {
+                return report(tag, Ok(restored));
             }
-            Err(error) => self.outlet.refuse(ticket, error, &mut report),
+        }
+        self.decompress_other(packet, nanos, tag, &mut report);
+    }
+
+    #[inline(never)]
+    fn decompress_other(&mut self, packet: &[u8], nanos: u64, tag: T, report: &mut impl Report<T>) {
+        let ticket = self.outlet.issue(tag);
+        match Frame::parse(packet, self.large_cids) {
+            Ok(frame) => self.take(ticket, &frame, nanos, report),
+            Err(error) => self.outlet.refuse(ticket, error, report),
         }
         if self.deadline.is_some() {
             self.expire(nanos, report);
         }
     }
 
-    #[inline(never)]
     fn take(
         &mut self,
         ticket: Ticket<T>,
@@ -127,6 +144,13 @@ impl<T> Decompressor<T> {
         self.deadline = self.holding.iter().filter_map(deadline).min();
     }
 
+    /// Starts to load what steady voice on CID 0 will need. With many channels, call it for each
+    /// packet of a batch before decompressing any.
+    #[inline]
+    pub fn prefetch(&self) {
+        self.contexts.first.prefetch();
+    }
+
     /// When [`expire`](Self::expire) next has something to do. A live receiver should call it
     /// then, in case no packet comes: the last of a talk burst may be waiting.
     pub fn deadline(&self) -> Option<u64> {
@@ -164,6 +188,7 @@ impl<T> Decompressor<T> {
 
 /// The contexts by CID. Most packets have CID 0, whose context is reached without a pointer.
 #[derive(Debug, Clone)]
+#[repr(C)]
 struct Contexts<T> {
     first: Context<T>,
     /// From CID 1 up to the highest that an IR has named.

@@ -113,10 +113,16 @@ impl<T> Outlet<T> {
     /// Where the header of this packet is to be rebuilt, with room for its payload after.
     #[inline]
     pub(super) fn header(&mut self, frame: &Frame<'_>) -> &mut [u8; MAX_LEN] {
+        &mut self.room(frame).as_chunks_mut().0[0]
+    }
+
+    /// The same, with that room.
+    #[inline]
+    pub(super) fn room(&mut self, frame: &Frame<'_>) -> &mut [u8] {
         if self.assembly.len() < MAX_LEN + frame.len {
             self.assembly.resize(MAX_LEN + frame.len, 0);
         }
-        &mut self.assembly.as_chunks_mut().0[0]
+        &mut self.assembly
     }
 
     /// A Normal packet without its CID, put together as if it were all header.

@@ -5,6 +5,8 @@ mod steady;
 
 use alloc::vec::Vec;
 
+pub(super) use steady::STEADY_HEADER;
+
 use super::{
     clock::Clock,
     held::Held,
@@ -54,11 +56,11 @@ pub(super) struct Context<T> {
     window: u8,
     /// The oldest held packets have outstayed one hold.
     overdue: bool,
-    held: Vec<Held>,
     clock: Clock,
     /// When the last confirmed header arrived, and that header.
     arrived: u64,
     state: State,
+    held: Vec<Held>,
     tickets: Vec<Ticket<T>>,
 }
 

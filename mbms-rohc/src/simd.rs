@@ -6,7 +6,7 @@
 
 /// The place of the first `tag` among `tags`; 16 or more if it is not there.
 #[inline(always)]
-pub(super) fn find(tags: &[u16; 16], tag: u16, vector: bool) -> usize {
+pub(crate) fn find(tags: &[u16; 16], tag: u16, vector: bool) -> usize {
     if vector {
         #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
         // SAFETY: SSE2 is enabled for the whole build.
@@ -29,7 +29,7 @@ pub(super) fn find(tags: &[u16; 16], tag: u16, vector: bool) -> usize {
 
 /// Whether two headers agree in every bit of `mask`.
 #[inline(always)]
-pub(super) fn agree(a: &[u8; 40], b: &[u8; 40], mask: &[u8; 40], vector: bool) -> bool {
+pub(crate) fn agree(a: &[u8; 40], b: &[u8; 40], mask: &[u8; 40], vector: bool) -> bool {
     if vector {
         #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
         // SAFETY: SSE2 is enabled for the whole build.
@@ -41,7 +41,7 @@ pub(super) fn agree(a: &[u8; 40], b: &[u8; 40], mask: &[u8; 40], vector: bool) -
 
 /// Asks the processor to start loading the cache line of `target`.
 #[inline(always)]
-pub(super) fn prefetch<T>(target: &T) {
+pub(crate) fn prefetch<T>(target: &T) {
     let _address: *const T = target;
     #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
     // SAFETY: SSE is enabled for the whole build, and a prefetch has no visible effect.
