@@ -61,6 +61,8 @@ pub enum RefusalCode {
     NotFound,
     /// The host cannot carry the flow, for instance because the address is not its own.
     Host,
+    /// A control process with a later term has written to the table.
+    Fenced,
     /// A code that this client does not know.
     #[serde(other)]
     Other,

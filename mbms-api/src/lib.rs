@@ -7,6 +7,7 @@
 
 mod change;
 mod client;
+mod connection;
 mod feed;
 mod flow;
 mod name;
@@ -16,6 +17,7 @@ mod validate;
 
 pub use change::{Changes, Outcome, Refusal, RefusalCode};
 pub use client::{Client, ClientError, Tap};
+pub use connection::Stream;
 pub use feed::{Feed, FeedStatus, InnerHeader};
 pub use flow::{
     Closing, Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings,
@@ -32,3 +34,6 @@ pub use validate::{InvalidFlow, MAX_FEEDS, MAX_ROHC_RULES, MAX_SENDERS};
 
 /// The name of the data plane's Unix socket within the state directory.
 pub const SOCKET_NAME: &str = "dataplane.sock";
+
+/// The header in which a write names the term of the leader that makes it.
+pub const TERM_HEADER: &str = "mbms-term";

@@ -7,12 +7,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FeedStatus, Flow, Name};
 
-/// Identifies one run of the data plane. A different value means that its tables were lost.
+/// One run of the data plane.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Instance {
-    /// Opaque text.
+    /// Opaque text. A different value means that the tables were lost.
     pub id: String,
+    /// The most flows in all tables together.
+    pub max_flows: usize,
+    /// Whether a whole table has been put since the start.
+    pub programmed: bool,
+    /// As in [`Status`].
+    pub standing_by: bool,
+    /// The latest term of each table that was ever written with one.
+    pub terms: BTreeMap<Name, u64>,
 }
 
 /// The data plane as a whole.

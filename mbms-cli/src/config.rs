@@ -39,6 +39,9 @@ pub(crate) fn load_with(
         .map_err(|invalid| source.blame(&format!("dataplane.{}", invalid.key), invalid.problem))?;
     (file.metrics.validate())
         .map_err(|(key, problem)| source.blame(&format!("metrics.{key}"), problem))?;
+    if let Some(api) = &mut file.dataplane.api {
+        api.tls.resolve_paths(base);
+    }
     if let Some(control) = &mut file.control {
         control.resolve_paths(base);
         control.validate().map_err(blame)?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use mbms_api::{Changes, Client, ClientError, Flow, Instance, Name, Refusal};
+use mbms_api::{Changes, Client, ClientError, Flow, Name, Refusal};
 use tokio::sync::watch;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -20,13 +20,13 @@ pub struct Plane {
     client: Client,
     table: Name,
     /// The run of the data plane that answers, if one does.
-    running: watch::Receiver<Option<Instance>>,
+    running: watch::Receiver<Option<String>>,
     /// The run whose table is known to equal `held`.
-    programmed: Option<Instance>,
+    programmed: Option<String>,
     held: BTreeMap<Name, Flow>,
     retry_at: Option<Instant>,
     /// The run that failed to take the table, and when.
-    failed: Option<(Instance, Instant)>,
+    failed: Option<(String, Instant)>,
 }
 
 impl Plane {
@@ -159,13 +159,13 @@ impl Plane {
     }
 }
 
-async fn poll(client: Client, running: watch::Sender<Option<Instance>>) {
+async fn poll(client: Client, running: watch::Sender<Option<String>>) {
     while !running.is_closed() {
         let answer = tokio::time::timeout(POLL_TIMEOUT, client.instance()).await;
-        let instance = answer.ok().and_then(Result::ok);
+        let instance = answer.ok().and_then(Result::ok).map(|run| run.id);
         if *running.borrow() != instance {
             if instance.is_none() {
-                tracing::warn!(socket = %client.socket().display(), "the data plane does not answer");
+                tracing::warn!(place = client.place(), "the data plane does not answer");
             }
             running.send_replace(instance);
         }

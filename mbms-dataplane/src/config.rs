@@ -1,9 +1,10 @@
 //! The `[dataplane]` section of the configuration file.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use mbms_rohc::{CompressorConfig, ConfigError, Version};
+use mbms_tls::TlsFiles;
 use serde::{Deserialize, Deserializer};
 
 use crate::io::BATCH;
@@ -43,6 +44,8 @@ pub struct Config {
     pub clock: ClockConfig,
     /// The compressor's robustness.
     pub rohc: RohcConfig,
+    /// The API for control processes on other hosts.
+    pub api: Option<ApiConfig>,
 }
 
 impl Default for Config {
@@ -60,6 +63,7 @@ impl Default for Config {
             xdp: XdpConfig::default(),
             clock: ClockConfig::default(),
             rohc: RohcConfig::default(),
+            api: None,
         }
     }
 }
@@ -104,6 +108,19 @@ pub struct XdpConfig {
     pub busy_poll: bool,
     /// The 802.1Q tag for frames sent on an interface, unless their route names a VLAN device.
     pub vlans: BTreeMap<String, u16>,
+}
+
+/// `[dataplane.api]`
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ApiConfig {
+    /// Where it is served, with TLS.
+    pub listen: SocketAddr,
+    /// Our certificate, and the authorities of our clients.
+    pub tls: TlsFiles,
+    /// A client's certificate must have one of these names.
+    pub clients: Vec<String>,
 }
 
 /// `[dataplane.clock]`
@@ -194,6 +211,8 @@ impl Config {
             };
             return require(false, key, &format!("is out of range: {error}"));
         }
+        let clients = self.api.as_ref().is_none_or(|api| !api.clients.is_empty());
+        require(clients, "api.clients", "must list a name")?;
 
         let xdp = &self.xdp;
         let listed = self.io != IoChoice::Xdp || !xdp.interfaces.is_empty();

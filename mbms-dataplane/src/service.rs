@@ -43,6 +43,7 @@ pub async fn run(
     } = startup::start(config, &clock)?;
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     status.instance.id = format!("{:x}-{:x}", since_1970.as_nanos(), std::process::id());
+    status.instance.max_flows = config.max_flows;
     let (xdp, xdp_log) = xdp.unzip();
     let watch = (xdp.is_some() || !config.shared_addresses.is_empty())
         .then(Watch::open)
@@ -52,6 +53,8 @@ pub async fn run(
     let handles: Vec<_> = workers.iter().map(|(worker, _)| worker.clone()).collect();
     let mut manager = Manager::new(&handles, xdp, Arc::clone(&clock), config, status.clone());
     manager.follow_shared_addresses()?;
+    let standing_by = Arc::clone(&manager.is_standing_by);
+    let run = api::Run::resume(status.instance.clone(), standing_by, state_dir)?;
     let manager = Arc::new(Mutex::new(manager));
     let network_failure = follow_network(Arc::downgrade(&manager), watch)?;
     let mut supervisor = Supervisor::new(workers, clock, xdp_log);
@@ -59,10 +62,12 @@ pub async fn run(
     let socket = state_dir.join(mbms_api::SOCKET_NAME);
     let listener =
         listen(&socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
-    let server = axum::serve(
-        listener,
-        api::router(Arc::clone(&manager), status.instance.clone()),
-    );
+    let router = api::router(Arc::clone(&manager), Arc::new(run));
+    if let Some(api) = &config.api {
+        let listener = api::RemoteListener::bind(api).await?;
+        tokio::spawn(axum::serve(listener, router.clone()).into_future());
+    }
+    let server = axum::serve(listener, router);
     tracing::info!("ready: {}", describe(&status, config.workers));
 
     let result = tokio::select! {

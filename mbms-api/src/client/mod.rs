@@ -1,36 +1,36 @@
-//! An HTTP client for the data plane's Unix socket.
+//! An HTTP client for a data plane.
 
 mod tap;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::{Method, Request, Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 
 pub use self::tap::Tap;
-use crate::{Changes, Flow, FlowStatus, Instance, Name, Outcome, Refusal, Status};
+use crate::connection::{Cause, Connections, Stream};
+use crate::{Changes, Flow, FlowStatus, Instance, Name, Outcome, Refusal, Status, TERM_HEADER};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-
-type Cause = Box<dyn std::error::Error + Send + Sync>;
 
 /// A request to the data plane failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ClientError {
     /// No usable answer came. A change may or may not have been applied.
-    #[error("no answer from the data plane at {}: {cause}", socket.display())]
+    #[error("no answer from the data plane at {place}: {cause}")]
     Unreachable {
-        /// The socket tried.
-        socket: PathBuf,
+        /// Where it was looked for.
+        place: String,
         /// What went wrong.
         cause: Cause,
     },
@@ -42,20 +42,38 @@ pub enum ClientError {
 /// Talks to one data plane. A change has reached the workers by the time its call returns.
 #[derive(Debug, Clone)]
 pub struct Client {
-    socket: PathBuf,
+    connections: Arc<Connections>,
+    term: Option<u64>,
 }
 
 impl Client {
-    /// A client for the Unix socket at this path. Each call connects anew.
+    /// A client for the Unix socket at this path.
     pub fn new(socket: impl Into<PathBuf>) -> Self {
+        let socket = socket.into();
+        let place = socket.display().to_string();
+        Self::with_dialer(place, move || UnixStream::connect(socket.clone()))
+    }
+
+    /// A client whose connections `dial` opens, for instance with TLS. `place` is for messages.
+    pub fn with_dialer<S: Stream, F: Future<Output = io::Result<S>> + Send + 'static>(
+        place: String,
+        dial: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self {
         Self {
-            socket: socket.into(),
+            connections: Arc::new(Connections::new(place, dial)),
+            term: None,
         }
     }
 
-    /// The socket's path.
-    pub fn socket(&self) -> &Path {
-        &self.socket
+    /// Makes every write in this term. The data plane refuses it once it has seen a later one.
+    pub fn fenced(self, term: u64) -> Self {
+        let term = Some(term);
+        Self { term, ..self }
+    }
+
+    /// Where the data plane is.
+    pub fn place(&self) -> &str {
+        &self.connections.place
     }
 
     /// Which run of the data plane this is. Cheap enough to poll for restarts.
@@ -140,7 +158,7 @@ impl Client {
             .await
             .unwrap_or_else(|elapsed| Err(elapsed.into()))
             .map_err(|cause| ClientError::Unreachable {
-                socket: self.socket.clone(),
+                place: self.place().into(),
                 cause,
             })
     }
@@ -151,16 +169,16 @@ impl Client {
         path: &str,
         body: Vec<u8>,
     ) -> Result<Response<Incoming>, Cause> {
-        let stream = TokioIo::new(UnixStream::connect(&self.socket).await?);
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
-        tokio::spawn(connection);
-        let request = Request::builder()
+        let mut request = Request::builder()
             .method(method)
             .uri(path)
             .header(header::HOST, "localhost")
-            .header(header::CONTENT_TYPE, "application/json")
-            .body(Full::new(Bytes::from(body)))?;
-        Ok(sender.send_request(request).await?)
+            .header(header::CONTENT_TYPE, "application/json");
+        if let Some(term) = self.term {
+            request = request.header(TERM_HEADER, term);
+        }
+        let request = request.body(Full::new(Bytes::from(body)))?;
+        self.connections.send(request).await
     }
 }
 

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use humantime::format_duration;
+use mbms_tls::{Tls, TlsFiles};
 
 /// A setting has a value that the process cannot run with.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -73,6 +74,15 @@ impl At {
     /// Fails for a group, or for no address in particular.
     pub fn host_address(&self, key: &str, address: IpAddr) -> Checked {
         self.require(is_host(address), key, "must be the address of one host")
+    }
+
+    /// Reads the files of this table's `tls`.
+    pub(super) fn tls(&self, files: &TlsFiles) -> Result<Tls, InvalidSetting> {
+        let blame = |(key, error)| {
+            self.table("tls")
+                .invalid(key, format_args!("cannot be used: {error}"))
+        };
+        files.load().map_err(blame)
     }
 
     /// Fails unless `name` can be a Diameter identity.

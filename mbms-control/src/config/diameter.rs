@@ -1,12 +1,13 @@
 //! `[control.diameter]` and `[gateway.diameter]`, and what all peers have in common.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use mbms_api::MAX_SENDERS;
 use mbms_diameter::node::{PeerRule, Tls};
+use mbms_tls::TlsFiles;
 use serde::Deserialize;
 
 use super::InvalidSetting;
@@ -31,14 +32,6 @@ pub(crate) struct Diameter {
 
 fn default_watchdog() -> Duration {
     Duration::from_secs(30)
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TlsFiles {
-    certificate: PathBuf,
-    key: PathBuf,
-    ca: PathBuf,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -108,25 +101,12 @@ impl Diameter {
     }
 
     pub(super) fn resolve_paths(&mut self, base: &Path) {
-        if let Some(files) = &mut self.tls {
-            for path in [&mut files.certificate, &mut files.key, &mut files.ca] {
-                *path = base.join(&path);
-            }
-        }
+        self.tls.iter_mut().for_each(|tls| tls.resolve_paths(base));
     }
 
     pub(crate) fn load_tls(&self, section: &str) -> Result<Option<Tls>, InvalidSetting> {
-        let load = |files: &TlsFiles| {
-            Tls::load(&files.certificate, &files.key, &files.ca).map_err(|error| {
-                let key = match error.file() {
-                    file if file == files.certificate => "diameter.tls.certificate",
-                    file if file == files.key => "diameter.tls.key",
-                    _ => "diameter.tls.ca",
-                };
-                At::section(section).invalid(key, format_args!("cannot be used: {error}"))
-            })
-        };
-        self.tls.as_ref().map(load).transpose()
+        let at = At::section(section).table("diameter");
+        self.tls.as_ref().map(|files| at.tls(files)).transpose()
     }
 
     /// Checks this table, and the parties that the rest of `section` names.

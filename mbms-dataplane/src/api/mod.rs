@@ -1,5 +1,7 @@
 //! The HTTP/JSON API. `docs/dataplane-api.md` describes it.
 
+mod remote;
+mod run;
 mod tap;
 
 use std::collections::BTreeMap;
@@ -7,14 +9,17 @@ use std::sync::{Arc, Mutex};
 
 use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, PathRejection};
-use axum::extract::{DefaultBodyLimit, Path, State};
+use axum::extract::{DefaultBodyLimit, FromRequestParts, Path, State};
 use axum::http::StatusCode;
+use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, put};
-use axum::{Json, Router};
-use mbms_api::{Changes, Flow, FlowStatus, Instance, Name, Outcome, Refusal, RefusalCode};
+use axum::{Extension, Json, Router};
+use mbms_api::{Changes, Flow, FlowStatus, Name, Outcome, Refusal, RefusalCode, Status};
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::remote::RemoteListener;
+pub(crate) use self::run::Run;
 use crate::manager::Manager;
 
 /// Room for a full table whose flows have several ROHC rules each.
@@ -24,14 +29,14 @@ type Shared = State<Arc<Mutex<Manager>>>;
 type Body = Result<Bytes, BytesRejection>;
 type Names<T> = Result<Path<T>, PathRejection>;
 
-pub(crate) fn router(manager: Arc<Mutex<Manager>>, instance: Instance) -> Router {
+pub(crate) fn router(manager: Arc<Mutex<Manager>>, run: Arc<Run>) -> Router {
     let unknown = || async { Refused(Refusal::new(RefusalCode::NotFound, "no such route")) };
     Router::new()
-        .route("/v1/instance", get(|| async { Json(instance) }))
         .route(
-            "/v1/status",
-            get(|manager| async { Json(with(manager, |manager| manager.status()).await) }),
+            "/v1/instance",
+            get(async |run: Extension<Arc<Run>>| Json(run.instance())),
         )
+        .route("/v1/status", get(status))
         .route(
             "/v1/tables/{table}",
             get(read_table).put(replace_table).patch(change_table),
@@ -44,6 +49,7 @@ pub(crate) fn router(manager: Arc<Mutex<Manager>>, instance: Instance) -> Router
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(Extension(run))
         .with_state(manager)
 }
 
@@ -55,6 +61,7 @@ impl IntoResponse for Refused {
             RefusalCode::Invalid => StatusCode::BAD_REQUEST,
             RefusalCode::NotFound => StatusCode::NOT_FOUND,
             RefusalCode::AddressInUse => StatusCode::CONFLICT,
+            RefusalCode::Fenced => StatusCode::PRECONDITION_FAILED,
             RefusalCode::Full => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::UNPROCESSABLE_ENTITY,
         };
@@ -86,6 +93,49 @@ async fn with<T: Send + 'static>(
     }
 }
 
+/// Whoever makes a write, and in which term.
+struct Writer {
+    run: Arc<Run>,
+    term: Option<u64>,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Writer {
+    type Rejection = Refused;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refused> {
+        let Extension(run) =
+            (Extension::from_request_parts(parts, state).await).map_err(invalid)?;
+        let term = parts.headers.get(mbms_api::TERM_HEADER).map(|text| {
+            let term = text.to_str().ok().and_then(|text| text.parse().ok());
+            term.ok_or_else(|| invalid("a term is a whole number"))
+        });
+        let term = term.transpose()?;
+        Ok(Self { run, term })
+    }
+}
+
+impl Writer {
+    /// The term is checked under the manager's lock, so no earlier leader's write can follow.
+    async fn write(
+        self,
+        manager: Shared,
+        table: Name,
+        act: impl FnOnce(&mut Manager, &Name) -> Outcome + Send + 'static,
+    ) -> Result<Json<Outcome>, Refused> {
+        with(manager, move |manager| {
+            self.run.admit(&table, self.term).map_err(Refused)?;
+            Ok(Json(act(manager, &table)))
+        })
+        .await
+    }
+}
+
+async fn status(manager: Shared, run: Extension<Arc<Run>>) -> Json<Status> {
+    let mut status = with(manager, |manager| manager.status()).await;
+    status.instance = run.instance();
+    Json(status)
+}
+
 async fn read_table(
     manager: Shared,
     table: Names<Name>,
@@ -98,46 +148,60 @@ async fn read_table(
 
 async fn replace_table(
     manager: Shared,
+    writer: Writer,
     table: Names<Name>,
     body: Body,
 ) -> Result<Json<Outcome>, Refused> {
     let (Path(table), flows) = (table.map_err(invalid)?, parse(body)?);
-    Ok(Json(
-        with(manager, move |manager| manager.replace(&table, flows)).await,
-    ))
+    let run = writer.run.clone();
+    let replace = |manager: &mut Manager, table: &Name| manager.replace(table, flows);
+    let outcome = writer.write(manager, table, replace).await?;
+    run.set_programmed();
+    Ok(outcome)
 }
 
 async fn change_table(
     manager: Shared,
+    writer: Writer,
     table: Names<Name>,
     body: Body,
 ) -> Result<Json<Outcome>, Refused> {
     let (Path(table), changes) = (table.map_err(invalid)?, parse(body)?);
-    Ok(Json(
-        with(manager, move |manager| manager.change(&table, changes)).await,
-    ))
+    let change = |manager: &mut Manager, table: &Name| manager.change(table, changes);
+    writer.write(manager, table, change).await
 }
 
 async fn put_flow(
     manager: Shared,
+    writer: Writer,
     names: Names<(Name, Name)>,
     body: Body,
 ) -> Result<StatusCode, Refused> {
     let Path((table, name)) = names.map_err(invalid)?;
     let mut changes = Changes::default();
     changes.put.insert(name, parse::<Flow>(body)?);
-    change_one(manager, table, changes).await
+    change_one(manager, writer, table, changes).await
 }
 
-async fn delete_flow(manager: Shared, names: Names<(Name, Name)>) -> Result<StatusCode, Refused> {
+async fn delete_flow(
+    manager: Shared,
+    writer: Writer,
+    names: Names<(Name, Name)>,
+) -> Result<StatusCode, Refused> {
     let Path((table, name)) = names.map_err(invalid)?;
     let mut changes = Changes::default();
     changes.delete.push(name);
-    change_one(manager, table, changes).await
+    change_one(manager, writer, table, changes).await
 }
 
-async fn change_one(manager: Shared, table: Name, changes: Changes) -> Result<StatusCode, Refused> {
-    let outcome = with(manager, move |manager| manager.change(&table, changes)).await;
+async fn change_one(
+    manager: Shared,
+    writer: Writer,
+    table: Name,
+    changes: Changes,
+) -> Result<StatusCode, Refused> {
+    let change = |manager: &mut Manager, table: &Name| manager.change(table, changes);
+    let Json(outcome) = writer.write(manager, table, change).await?;
     outcome
         .refused
         .into_values()

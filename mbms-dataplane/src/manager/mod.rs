@@ -12,6 +12,7 @@ mod tap;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use mbms_api::{Changes, Flow, Input, Name, Outcome, Status};
@@ -50,7 +51,7 @@ pub(crate) struct Manager {
     inputs: BTreeSet<(SocketAddr, Option<u16>)>,
     max_flows: usize,
     shared_addresses: Arc<[IpAddr]>,
-    is_standing_by: bool,
+    pub(crate) is_standing_by: Arc<AtomicBool>,
     seats: Vec<Seat>,
     xdp: Option<Xdp>,
     clock: Arc<Clock>,
@@ -80,7 +81,7 @@ impl Manager {
             max_flows: config.max_flows,
             seats: workers.iter().map(seat).collect(),
             shared_addresses,
-            is_standing_by: false,
+            is_standing_by: Arc::default(),
             xdp,
             clock,
             fixed,

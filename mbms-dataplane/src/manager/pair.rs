@@ -1,6 +1,7 @@
 //! Of the two hosts of a pair, only the one that has the shared addresses sends.
 
 use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context;
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
@@ -23,16 +24,16 @@ impl Manager {
         let own = getifaddrs().context("cannot list the host's addresses")?;
         let own: Vec<_> = own.filter_map(ip_of).collect();
         let missing = self.shared_addresses.iter().find(|ip| !own.contains(ip));
-        if missing.is_some() == self.is_standing_by {
+        if missing.is_some() == self.is_standing_by.load(Relaxed) {
             return Ok(());
         }
         match missing {
             Some(ip) => tracing::warn!("standing by: the host lacks the shared address {ip}"),
             None => tracing::warn!("taking over: the host has the shared addresses"),
         }
-        self.is_standing_by = missing.is_some();
+        self.is_standing_by.store(missing.is_some(), Relaxed);
         for seat in &mut self.seats {
-            seat.send(Command::StandBy(self.is_standing_by));
+            seat.send(Command::StandBy(missing.is_some()));
         }
         self.barrier();
         Ok(())

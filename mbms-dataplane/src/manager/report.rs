@@ -1,6 +1,7 @@
 //! Status, from counters that are read while the workers run.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mbms_api::{FlowStatus, Name, Status, WorkerStatus};
 
@@ -45,7 +46,7 @@ impl Manager {
         let mut status = self.fixed.clone();
         status.workers = workers.collect();
         status.flows = self.tables.values().map(BTreeMap::len).sum();
-        status.standing_by = self.is_standing_by;
+        status.standing_by = self.is_standing_by.load(Relaxed);
         let tables = self.tables.iter();
         status.tables = (tables.map(|(name, flows)| (name.clone(), flows.len()))).collect();
         status.frames_leaked = crate::frame::leaked();

@@ -81,7 +81,7 @@ impl ResultCode {
         matches!(self, Self::Base(3000..=3999))
     }
 
-    fn number(self) -> u32 {
+    pub(crate) fn number(self) -> u32 {
         let (Self::Base(code) | Self::Experimental(code)) = self;
         code
     }

@@ -79,12 +79,16 @@ impl Incoming {
     /// Answers with success and these AVPs, or with an error.
     pub fn answer(mut self, outcome: Result<Avps, Fault>) {
         match outcome {
-            Ok(body) => self.send(base::answer(
-                &self.shared.settings,
-                &self.request,
-                ResultCode::SUCCESS,
-                body,
-            )),
+            Ok(body) => {
+                let code = ResultCode::SUCCESS;
+                self.shared.count(code);
+                self.send(base::answer(
+                    &self.shared.settings,
+                    &self.request,
+                    code,
+                    body,
+                ))
+            }
             Err(fault) => self.refuse(&fault),
         }
     }
@@ -105,6 +109,7 @@ impl Drop for Incoming {
     fn drop(&mut self) {
         if self.unanswered.is_some() {
             let fault = Fault::new(ResultCode::TOO_BUSY, "try again later");
+            self.shared.count(fault.code);
             self.send(base::refusal(&self.shared.settings, &self.request, &fault));
         }
     }
@@ -114,6 +119,7 @@ fn refusal(shared: &Shared, peer: &Peer, request: &Message, fault: &Fault) -> Me
     if shared.refusals.allows() {
         tracing::warn!(peer = peer.host, command = request.command, %fault, "refused a request");
     }
+    shared.count(fault.code);
     base::refusal(&shared.settings, request, fault)
 }
 
@@ -184,9 +190,10 @@ impl Connection {
         self.peer.clone()
     }
 
-    pub(super) async fn serve(mut self) -> Ending {
+    /// `revoked` ends if the peer is no longer allowed.
+    pub(super) async fn serve(mut self, revoked: impl Future<Output = ()>) -> Ending {
         tracing::debug!(peer = ?self.peer.host, "connected");
-        let Err(error) = self.exchange().await;
+        let Err(error) = self.exchange(revoked).await;
         if self.parting.is_none() && self.shared.refusals.allows() {
             tracing::warn!(peer = ?self.peer.host, %error, "lost a Diameter connection");
         }
@@ -203,7 +210,17 @@ impl Connection {
         self.ending
     }
 
-    async fn exchange(&mut self) -> Result<std::convert::Infallible, LinkError> {
+    async fn exchange(
+        &mut self,
+        revoked: impl Future<Output = ()>,
+    ) -> Result<std::convert::Infallible, LinkError> {
+        let shared = self.shared.clone();
+        let mut leaving = std::pin::pin!(async {
+            tokio::select! {
+                () = shared.stopped() => {}
+                () = revoked => {}
+            }
+        });
         loop {
             while self.has_room()
                 && let Some(frame) = self.next_frame()?
@@ -221,7 +238,7 @@ impl Connection {
                     self.obey_the_rest();
                 }
                 () = tokio::time::sleep_until(deadline.into()) => self.expire()?,
-                () = self.shared.stopped(), if self.parting.is_none() => {
+                () = &mut leaving, if self.parting.is_none() => {
                     self.obey_the_rest();
                     let body = base::origin(&self.shared.settings).with(&DISCONNECT_CAUSE, &REBOOTING);
                     self.send_base(DISCONNECT_PEER, body);

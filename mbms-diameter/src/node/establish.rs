@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustls::pki_types::CertificateDer;
+use mbms_tls::Identity;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::base::{self, BASE, CAPABILITIES_EXCHANGE};
 use super::connection::{Connection, Ending};
 use super::transport::Transport;
-use super::{LinkError, Peer, PeerRule, Shared, Tls, tls};
+use super::{LinkError, Peer, PeerRule, Shared, Tls};
 use crate::codec::{Fault, Malformed, Message, ResultCode};
 
 /// The most open connections of a node.
@@ -57,7 +57,12 @@ pub(super) async fn accept_all(shared: Arc<Shared>, listener: TcpListener, tls: 
         let handshake = tokio::spawn(async move {
             let opened = timeout(HANDSHAKE_TIME, accept(&shared, stream, from, tls)).await;
             match opened.unwrap_or(Err(LinkError::TimedOut)) {
-                Ok(connection) => drop(tokio::spawn(connection.serve())),
+                Ok(connection) => drop(tokio::spawn(async move {
+                    let host = &connection.peer().host;
+                    let allowed =
+                        |rule: &PeerRule| rule.allows(host, from.ip()) && (tls || !rule.tls);
+                    connection.serve(shared.revoked(allowed)).await
+                })),
                 // Load balancers and start-up scripts probe the port so.
                 Err(LinkError::Closed) => {}
                 Err(error) if shared.refusals.allows() => {
@@ -72,12 +77,9 @@ pub(super) async fn accept_all(shared: Arc<Shared>, listener: TcpListener, tls: 
     }
 }
 
-fn credentials(shared: &Shared) -> io::Result<&Tls> {
-    shared
-        .settings
-        .tls
-        .as_ref()
-        .ok_or_else(|| io::Error::other("TLS needs a certificate"))
+fn credentials(shared: &Shared) -> io::Result<Tls> {
+    let tls = shared.access.borrow().tls.clone();
+    tls.ok_or_else(|| io::Error::other("TLS needs a certificate"))
 }
 
 async fn first_message(
@@ -100,14 +102,8 @@ async fn accept(
     stream.set_nodelay(true)?;
     let local = stream.local_addr()?.ip();
     let (mut transport, certificate) = if tls {
-        let stream = credentials(shared)?.accept(stream).await?;
-        let certificate = stream
-            .get_ref()
-            .1
-            .peer_certificates()
-            .and_then(<[_]>::first)
-            .cloned();
-        (Transport::new(stream), certificate)
+        let (stream, identity) = credentials(shared)?.accept(stream).await?;
+        (Transport::new(stream), Some(identity))
     } else {
         (Transport::new(stream), None)
     };
@@ -139,16 +135,17 @@ fn admit(
     shared: &Shared,
     cer: &Message,
     from: SocketAddr,
-    certificate: Option<&CertificateDer>,
+    certificate: Option<&Identity>,
 ) -> Result<Peer, Fault> {
     base::screen(&shared.settings, cer)?;
     let peer = base::introduced(cer)?;
     let (host, ip) = (&peer.host, from.ip().to_canonical());
     let refuse = |code, reason: &str| Err(Fault::new(code, format!("{host} {reason}")));
-    let known = |rule: &&PeerRule| {
-        rule.host.eq_ignore_ascii_case(host) && rule.addresses.iter().any(|net| net.contains(&ip))
-    };
-    match (shared.settings.peers.iter().find(known), certificate) {
+    let access = shared.access.borrow();
+    match (
+        access.peers.iter().find(|rule| rule.allows(host, ip)),
+        certificate,
+    ) {
         (None, _) => {
             return refuse(
                 ResultCode::UNKNOWN_PEER,
@@ -158,11 +155,12 @@ fn admit(
         (Some(rule), None) if rule.tls => {
             return refuse(ResultCode::NO_COMMON_SECURITY, "must use TLS");
         }
-        (_, Some(certificate)) if !tls::names(certificate, host) => {
+        (_, Some(certificate)) if !certificate.is(host) => {
             return refuse(ResultCode::UNKNOWN_PEER, "is not named by its certificate");
         }
         _ => base::agree(&shared.settings, cer, certificate.is_some())?,
     }
+    drop(access);
     let links = shared.links();
     let own = links.get(host).map_or(0, Vec::len);
     // A peer's first connection always fits, so that others cannot crowd it out.
@@ -220,6 +218,7 @@ pub(super) async fn keep_connected(shared: Arc<Shared>, rule: PeerRule, address:
     // RFC 6733 5.6.4: when both connect at once, the greater identity gives up its own attempt.
     let wins_elections = shared.settings.host.to_ascii_lowercase() > host;
     let mut pause = FIRST_RETRY;
+    let revoked = || shared.revoked(|other| other.dials_like(&rule));
     loop {
         let attempt = async {
             shared.until(|links| !links.contains_key(&host)).await;
@@ -234,6 +233,7 @@ pub(super) async fn keep_connected(shared: Arc<Shared>, rule: PeerRule, address:
         let dialled = tokio::select! {
             biased;
             () = shared.stopped() => return,
+            () = revoked() => return,
             dialled = attempt => dialled,
         };
         match dialled {
@@ -243,7 +243,7 @@ pub(super) async fn keep_connected(shared: Arc<Shared>, rule: PeerRule, address:
             }
             Some(Ok(connection)) => {
                 let opened = Instant::now();
-                match connection.serve().await {
+                match connection.serve(revoked()).await {
                     Ending::Unwanted => pause = LAST_RETRY,
                     Ending::Other if opened.elapsed() > STABLE => pause = FIRST_RETRY,
                     Ending::Other => {}
@@ -253,6 +253,7 @@ pub(super) async fn keep_connected(shared: Arc<Shared>, rule: PeerRule, address:
         tokio::select! {
             () = sleep(pause.mul_f64(0.75 + fastrand::f64() / 4.0)) => {}
             () = shared.stopped() => return,
+            () = revoked() => return,
         }
         pause = (pause * 2).min(LAST_RETRY);
     }

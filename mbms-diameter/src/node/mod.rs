@@ -8,11 +8,10 @@ mod connection;
 mod establish;
 mod settings;
 mod throttle;
-mod tls;
 mod transport;
 mod watchdog;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -24,11 +23,11 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub use connection::{Incoming, MAX_REQUESTS_IN_FLIGHT};
 pub use establish::{MAX_CONNECTIONS, MAX_CONNECTIONS_PER_PEER, MAX_HANDSHAKES};
+pub use mbms_tls::{Tls, TlsError};
 pub use settings::{Application, Destination, Peer, PeerRule, Settings};
 pub use throttle::Throttle;
-pub use tls::{Tls, TlsError};
 
-use crate::codec::{Fault, Group, Message};
+use crate::codec::{Fault, Group, Message, ResultCode};
 use connection::{Command, Link};
 
 const LISTEN_BACKLOG: u32 = 1024;
@@ -62,10 +61,21 @@ pub enum LinkError {
     TimedOut,
 }
 
+/// The settings that can change while a node runs.
+#[derive(Debug, Default)]
+struct Access {
+    peers: Vec<PeerRule>,
+    tls: Option<Tls>,
+}
+
 /// What a node's tasks share.
 #[derive(Debug)]
 struct Shared {
     settings: Settings,
+    /// Takes the place of the peers and the certificates in `settings`, which are emptied.
+    access: watch::Sender<Access>,
+    /// How many answers went out with each result code, those of the base protocol aside.
+    results: Mutex<BTreeMap<u32, u64>>,
     events: mpsc::UnboundedSender<Event>,
     /// The open connections of each peer, by its identity in lower case, oldest first.
     links: Mutex<HashMap<String, Vec<Link>>>,
@@ -79,6 +89,20 @@ struct Shared {
 impl Shared {
     fn links(&self) -> MutexGuard<'_, HashMap<String, Vec<Link>>> {
         self.links.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn results(&self) -> MutexGuard<'_, BTreeMap<u32, u64>> {
+        self.results.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn count(&self, code: ResultCode) {
+        *self.results().entry(code.number()).or_default() += 1;
+    }
+
+    /// Ends when no rule is left for which `holds`.
+    async fn revoked(&self, holds: impl Fn(&PeerRule) -> bool) {
+        let gone = |access: &Access| !access.peers.iter().any(&holds);
+        let _ = self.access.subscribe().wait_for(gone).await;
     }
 
     fn next_serial(&self) -> u64 {
@@ -115,7 +139,7 @@ pub struct Node(Arc<Shared>);
 
 impl Node {
     /// Starts to keep a connection to each peer that has an address to connect to.
-    pub fn start(settings: Settings) -> (Self, mpsc::UnboundedReceiver<Event>) {
+    pub fn start(mut settings: Settings) -> (Self, mpsc::UnboundedReceiver<Event>) {
         // RFC 6733 8.8: the time in the high half. The random low half keeps apart the
         // identifiers of runs that begin within one second.
         let now = SystemTime::now()
@@ -124,8 +148,11 @@ impl Node {
         let serial = now.as_secs() << 32 | u64::from(fastrand::u32(..));
         // Each connection bounds its own requests in flight, and so this queue.
         let (events, receiver) = mpsc::unbounded_channel();
+        let (peers, tls) = (std::mem::take(&mut settings.peers), settings.tls.take());
         let shared = Arc::new(Shared {
             settings,
+            access: watch::Sender::default(),
+            results: Mutex::default(),
             events,
             links: Mutex::default(),
             changed: watch::Sender::new(()),
@@ -133,16 +160,29 @@ impl Node {
             serial: AtomicU64::new(serial),
             refusals: Throttle::default(),
         });
-        for rule in &shared.settings.peers {
-            if let Some(address) = rule.connect {
-                tokio::spawn(establish::keep_connected(
-                    shared.clone(),
-                    rule.clone(),
-                    address,
-                ));
+        let node = Self(shared);
+        node.set_peers(peers, tls);
+        (node, receiver)
+    }
+
+    /// Replaces the peers and the certificates. A connection stays open if its peer's rule still
+    /// allows it.
+    pub fn set_peers(&self, peers: Vec<PeerRule>, tls: Option<Tls>) {
+        let old = self.0.access.send_replace(Access {
+            peers: peers.clone(),
+            tls,
+        });
+        for rule in peers {
+            let is_dialled = old.peers.iter().any(|other| other.dials_like(&rule));
+            if let Some(address) = rule.connect.filter(|_| !is_dialled) {
+                tokio::spawn(establish::keep_connected(self.0.clone(), rule, address));
             }
         }
-        (Self(shared), receiver)
+    }
+
+    /// How many answers went out with each result code, those of the base protocol aside.
+    pub fn results(&self) -> BTreeMap<u32, u64> {
+        self.0.results().clone()
     }
 
     /// Accepts the peers of the settings on `address`, and gives the address bound.
@@ -166,10 +206,10 @@ impl Node {
         address: SocketAddr,
         host: Option<&str>,
     ) -> Result<Arc<Peer>, LinkError> {
-        let connection =
-            establish::dial(&self.0, address, host, self.0.settings.tls.is_some()).await?;
+        let tls = self.0.access.borrow().tls.is_some();
+        let connection = establish::dial(&self.0, address, host, tls).await?;
         let peer = connection.peer();
-        tokio::spawn(connection.serve());
+        tokio::spawn(connection.serve(std::future::pending()));
         Ok(peer)
     }
 

@@ -1,6 +1,6 @@
 //! Who a node is, and whom it talks to.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -83,6 +83,15 @@ impl PeerRule {
             connect,
             tls,
         }
+    }
+
+    pub(super) fn allows(&self, host: &str, from: IpAddr) -> bool {
+        self.host.eq_ignore_ascii_case(host)
+            && (self.addresses.iter()).any(|net| net.contains(&from.to_canonical()))
+    }
+
+    pub(super) fn dials_like(&self, other: &Self) -> bool {
+        (&self.host, self.connect, self.tls) == (&other.host, other.connect, other.tls)
     }
 }
 

@@ -180,7 +180,7 @@ impl Plane {
 
     /// Sends a method and path with `body`, without the client. The answer can then be read.
     pub(crate) fn request(&self, line: &str, body: &str) -> UnixStream {
-        let mut stream = UnixStream::connect(self.client.socket()).unwrap();
+        let mut stream = UnixStream::connect(self.client.place()).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let headers = format!("Connection: close\r\nContent-Length: {}", body.len());
         let request = format!("{line} HTTP/1.1\r\n{headers}\r\n\r\n{body}");

@@ -1,4 +1,6 @@
-//! TLS with a certificate on both sides, each bound to a Diameter identity (RFC 6733 13.1).
+//! TLS with a certificate on both sides, for Diameter and for the data plane's API.
+
+#![forbid(unsafe_code)]
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,6 +10,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use serde::Deserialize;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
@@ -21,17 +24,60 @@ pub struct TlsError {
     cause: Cause,
 }
 
-impl TlsError {
-    /// The file at fault.
-    pub fn file(&self) -> &Path {
-        &self.file
-    }
-}
-
 fn blame<E: Into<Cause>>(file: &Path) -> impl Fn(E) -> TlsError {
     |cause| TlsError {
         file: file.into(),
         cause: cause.into(),
+    }
+}
+
+/// A `tls` table of the configuration file. All three files are PEM.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsFiles {
+    /// Our certificate, then any intermediates.
+    pub certificate: PathBuf,
+    /// Our key.
+    pub key: PathBuf,
+    /// The authorities that we trust.
+    pub ca: PathBuf,
+}
+
+impl TlsFiles {
+    /// Takes relative file names as lying in `base`.
+    pub fn resolve_paths(&mut self, base: &Path) {
+        for path in [&mut self.certificate, &mut self.key, &mut self.ca] {
+            *path = base.join(&path);
+        }
+    }
+
+    /// Reads the files. An error comes with the key of the file at fault.
+    pub fn load(&self) -> Result<Tls, (&'static str, TlsError)> {
+        Tls::load(&self.certificate, &self.key, &self.ca).map_err(|error| match &error.file {
+            file if *file == self.certificate => ("certificate", error),
+            file if *file == self.key => ("key", error),
+            _ => ("ca", error),
+        })
+    }
+}
+
+/// A connection that was accepted.
+pub type Accepted = server::TlsStream<TcpStream>;
+
+/// Who the client of an [`Accepted`] connection has proved to be.
+#[derive(Debug)]
+pub struct Identity(Option<CertificateDer<'static>>);
+
+impl Identity {
+    /// Whether `host` is among its certificate's subject alternative names.
+    pub fn is(&self, host: &str) -> bool {
+        let parsed = self.0.as_ref().map(ParsedCertificate::try_from);
+        match (parsed, ServerName::try_from(host)) {
+            (Some(Ok(parsed)), Ok(name)) => {
+                rustls::client::verify_server_name(&parsed, &name).is_ok()
+            }
+            _ => false,
+        }
     }
 }
 
@@ -80,7 +126,8 @@ impl Tls {
         })
     }
 
-    pub(super) async fn connect(
+    /// Shakes hands with a server whose certificate names `host`, a DNS name or an IP address.
+    pub async fn connect(
         &self,
         host: &str,
         stream: TcpStream,
@@ -91,11 +138,14 @@ impl Tls {
             .await
     }
 
-    pub(super) async fn accept(
-        &self,
-        stream: TcpStream,
-    ) -> io::Result<server::TlsStream<TcpStream>> {
-        TlsAcceptor::from(self.server.clone()).accept(stream).await
+    /// Shakes hands with a client that has a certificate from one of our authorities.
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<(Accepted, Identity)> {
+        let stream = TlsAcceptor::from(self.server.clone())
+            .accept(stream)
+            .await?;
+        let chain = stream.get_ref().1.peer_certificates();
+        let identity = Identity(chain.and_then(<[_]>::first).cloned());
+        Ok((stream, identity))
     }
 }
 
@@ -107,15 +157,4 @@ fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
         return Err(blame(file)("holds no PEM certificate"));
     }
     Ok(found)
-}
-
-/// Whether `host` is among the certificate's subject alternative names.
-pub(super) fn names(certificate: &CertificateDer, host: &str) -> bool {
-    match (
-        ParsedCertificate::try_from(certificate),
-        ServerName::try_from(host),
-    ) {
-        (Ok(parsed), Ok(name)) => rustls::client::verify_server_name(&parsed, &name).is_ok(),
-        _ => false,
-    }
 }
