@@ -31,7 +31,7 @@ enum Command {
     Gateway(commands::gateway::Args),
     /// Check a configuration file
     Check(commands::check::Args),
-    /// Show the data plane's back end, workers and counters
+    /// Show the data plane's back end, workers and counters, and any other hosts
     Status(commands::status::Args),
     /// List the bearers
     Bearers(commands::bearers::Args),
@@ -41,6 +41,12 @@ enum Command {
     Metrics(commands::metrics::Args),
     /// Work out how many talk groups fit on a bearer, with and without ROHC
     Plan(commands::plan::Args),
+    /// Stop placing new bearers on a host
+    Drain(commands::drain::Args),
+    /// Fail unless the data plane runs and has its flows: the check for keepalived
+    Health(commands::health::Args),
+    /// Back the state up, or move it between SQLite and etcd
+    Store(commands::store::Args),
     /// Act as an application server towards a BM-SC
     Mb2c(commands::mb2c::Args),
     /// Check SYNC as an eNB would, and decompress as a client would
@@ -70,6 +76,9 @@ fn main() -> ExitCode {
         Command::Plan(args) => commands::plan::run(args),
         Command::Completions(args) => args.run(),
         Command::ManualPages(args) => args.run(),
+        Command::Drain(args) => commands::drain::run(args),
+        Command::Health(args) => commands::health::run(args),
+        Command::Store(args) => commands::store::run(args),
         Command::Mb2c(args) => commands::mb2c::run(args),
         Command::Receive(args) => commands::receive::run(args),
         Command::Rohc(args) => commands::rohc::run(args),

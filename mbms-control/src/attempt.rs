@@ -4,9 +4,11 @@
 //! batch is undone and run again, and this time the procedure that made the flow is told.
 
 use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
 
 use mbms_api::{Name, Refusal, RefusalCode};
 
+use crate::placement::Placement;
 use crate::state::Millis;
 
 /// How many ports of other programs one batch steps over, one run each, before it gives up.
@@ -18,8 +20,7 @@ type Cause = (usize, usize);
 #[derive(Debug, Default)]
 pub(crate) struct Attempt {
     pub(crate) now: Millis,
-    /// No flow can be put at present.
-    pub(crate) plane_down: bool,
+    pub(crate) placement: Placement,
     /// Spares the search for a port, once one has failed.
     pub(crate) out_of_ports: bool,
     pub(crate) input: usize,
@@ -32,9 +33,10 @@ pub(crate) struct Attempt {
 }
 
 impl Attempt {
-    pub(crate) fn new(now: Millis) -> Self {
+    pub(crate) fn new(now: Millis, placement: Placement) -> Self {
         Self {
             now,
+            placement,
             ..Self::default()
         }
     }
@@ -54,13 +56,19 @@ impl Attempt {
     }
 
     /// Takes note of a refusal, and tells whether another run would turn out differently.
-    pub(crate) fn learn(&mut self, flow: &Name, port: u16, refusal: Refusal) -> bool {
+    pub(crate) fn learn(&mut self, flow: &Name, input: SocketAddr, refusal: Refusal) -> bool {
         let Some(cause) = self.causes.get(flow) else {
             return false;
         };
-        let try_another = refusal.code == RefusalCode::AddressInUse
-            && self.runs < MAX_PORT_CHANGES
-            && self.busy_ports.insert(port);
+        let try_another = match refusal.code {
+            RefusalCode::AddressInUse => {
+                self.runs < MAX_PORT_CHANGES && self.busy_ports.insert(input.port())
+            }
+            RefusalCode::Full | RefusalCode::Host => {
+                self.placement.shun(input.ip(), &refusal, self.runs)
+            }
+            _ => false,
+        };
         try_another || self.refusals.insert(*cause, refusal).is_none()
     }
 

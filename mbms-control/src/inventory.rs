@@ -1,16 +1,21 @@
-//! What the control processes hold, read from their databases whether they run or not.
+//! What the control processes hold, read from their stores. With SQLite they need not run.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
+use futures_util::future::join_all;
 use mbms_api::{Client, Counters, Name, Rohc};
 use mbms_diameter::{Ecgi, FlowId, Tmgi};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use crate::ledger::{Carried, name};
+use crate::admin::{Admin, PATIENCE};
+use crate::config::Section;
+use crate::fleet::Roster;
+use crate::ledger::{Carried, blocking, name};
 use crate::state::{Bearer, Leg, M1Leg, Millis, State, Tunnel};
-use crate::store::{Sqlite, StoreError};
+use crate::store::{Location, Records, StoreError};
 
 /// The bearers in one state directory.
 #[derive(Debug, Clone, Serialize)]
@@ -109,43 +114,84 @@ pub struct GatewayEntry {
     pub counters: Option<Counters>,
 }
 
+/// One role's records, and the counters of its flows.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Holdings {
+    records: Records,
+    counters: BTreeMap<Name, Counters>,
+}
+
+impl Holdings {
+    pub(crate) async fn gather(
+        location: Location,
+        roster: &Roster,
+        table: &Name,
+    ) -> Result<Self, StoreError> {
+        let records = blocking(move || location.read()).await?;
+        let clients = roster.hosts.iter().flat_map(|(_, clients)| clients);
+        let ask = async |client: &Client| {
+            let stands_by = client.instance().await.ok()?.standing_by;
+            Some((stands_by, client.flows(table).await.ok()?))
+        };
+        let mut asks = Vec::new();
+        for client in clients {
+            asks.push(tokio::time::timeout(PATIENCE, ask(client)));
+        }
+        let mut tables: Vec<_> = join_all(asks)
+            .await
+            .into_iter()
+            .flatten()
+            .flatten()
+            .collect();
+        // Of a pair, the one that sends comes last, and so counts.
+        tables.sort_by_key(|(stands_by, _)| !stands_by);
+        let flows = tables.into_iter().flat_map(|(_, flows)| flows);
+        let counters = flows
+            .map(|(name, status)| (name, status.counters))
+            .collect();
+        Ok(Self { records, counters })
+    }
+
+    async fn read<R: Carried>(state_dir: &Path) -> Result<Self, StoreError> {
+        let role = R::Config::NAME;
+        if let Some(process) = Admin::find(state_dir, role) {
+            return process.holdings().await.map_err(StoreError::Unavailable);
+        }
+        let location = Location::Sqlite {
+            state_dir: state_dir.into(),
+            role,
+        };
+        Self::gather(location, &Roster::new(state_dir, None), &name(R::TABLE)).await
+    }
+}
+
 impl Inventory {
-    /// Reads both databases, and asks the data plane for its counters.
+    /// Reads the state of both roles, and asks the data planes for their counters.
     pub async fn read(state_dir: &Path) -> Result<Self, StoreError> {
-        let (bmsc, gateway) = (
-            Sqlite::read(state_dir, Bearer::ROLE)?,
-            Sqlite::read(state_dir, Tunnel::ROLE)?,
-        );
-        if bmsc.is_none() && gateway.is_none() {
+        let mut at_bmsc = Holdings::read::<Bearer>(state_dir).await?;
+        let mut at_gateway = Holdings::read::<Tunnel>(state_dir).await?;
+        if at_bmsc.records.is_empty() && at_gateway.records.is_empty() {
             let (place, problem) = (
                 state_dir.display().to_string(),
                 "no control process has kept its state here".into(),
             );
             return Err(StoreError::Failed { place, problem });
         }
-        let bmsc = State::from_records(bmsc.unwrap_or_default())?;
-        let gateway = State::from_records(gateway.unwrap_or_default())?;
-        let client = Client::new(state_dir.join(mbms_api::SOCKET_NAME));
-        let mut at_bmsc = counters(&client, Bearer::TABLE).await;
-        let mut at_gateway = counters(&client, Tunnel::TABLE).await;
+        let bmsc = State::from_records(at_bmsc.records)?;
+        let gateway = State::from_records(at_gateway.records)?;
         Ok(Self {
-            bearers: bmsc
-                .bearers
-                .iter()
-                .map(|bearer| bearer_entry(&bmsc, bearer, at_bmsc(bearer.flow_name())))
+            bearers: (bmsc.bearers.iter())
+                .map(|bearer| {
+                    bearer_entry(&bmsc, bearer, at_bmsc.counters.remove(&bearer.flow_name()))
+                })
                 .collect(),
-            gateway: gateway
-                .tunnels
-                .iter()
-                .map(|tunnel| gateway_entry(tunnel, at_gateway(tunnel.flow_name())))
+            gateway: (gateway.tunnels.iter())
+                .map(|tunnel| {
+                    gateway_entry(tunnel, at_gateway.counters.remove(&tunnel.flow_name()))
+                })
                 .collect(),
         })
     }
-}
-
-async fn counters(client: &Client, table: &str) -> impl FnMut(Name) -> Option<Counters> + use<> {
-    let mut flows = client.flows(&name(table)).await.unwrap_or_default();
-    move |flow| flows.remove(&flow).map(|status| status.counters)
 }
 
 fn rfc3339(time: Millis) -> String {

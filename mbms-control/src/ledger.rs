@@ -1,17 +1,18 @@
-//! Changes the state, the data plane and the store together, or not at all.
+//! Changes the state, the data planes and the store together, or not at all.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
-use mbms_api::{ClientError, Flow, Name};
-use mbms_diameter::node::Throttle;
+use mbms_api::{Flow, Name, Refusal};
 
 use crate::attempt::Attempt;
-use crate::plane::{Edits, Plane};
-use crate::state::{Millis, Row, State, Table, millis};
-use crate::store::{Sqlite, Store, StoreError};
+use crate::config::Section;
+use crate::fleet::{Fleet, Roster, Wanted};
+use crate::placement::Placement;
+use crate::state::{Load, Millis, Row, State, Table, millis};
+use crate::store::{Mandate, Standing, Store, StoreError};
 
 pub(crate) fn now() -> Millis {
     millis(SystemTime::now())
@@ -24,15 +25,26 @@ pub(crate) fn name(text: impl ToString) -> Name {
         .expect("identifiers make valid names")
 }
 
+/// Runs work that blocks, such as a call to a store.
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        // The process is ending.
+        Err(error) if error.is_cancelled() => std::future::pending().await,
+        Err(error) => std::panic::resume_unwind(error.into_panic()),
+    }
+}
+
 /// A record that becomes a flow.
 pub(crate) trait Carried: Row {
-    type Config;
-    /// The name of the role's database.
-    const ROLE: &str;
+    type Config: Section;
     /// The name of its table in the data plane.
     const TABLE: &str;
 
     fn table(state: &State) -> &Table<Self>;
+    fn load(state: &State) -> &Load;
+    /// Where its media arrives, which says which host carries it.
+    fn address(&self) -> IpAddr;
     fn flow_name(&self) -> Name;
     /// `None` while there is nothing to carry.
     fn flow(&self, config: &Self::Config) -> Option<Flow>;
@@ -41,50 +53,104 @@ pub(crate) trait Carried: Row {
 /// Why a batch changed nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Failure {
-    /// The data plane stopped answering. The batch can be run again.
+    /// A data plane stopped answering. The batch can be run again.
     Plane,
     Store,
+    /// There is no quorum, or another process leads. A commit that was under way may yet count.
+    NotLeading,
+}
+
+/// A store that blocking tasks can take turns with.
+#[derive(Clone)]
+pub(crate) struct SharedStore(Arc<Mutex<Box<dyn Store>>>);
+
+impl SharedStore {
+    pub(crate) fn new(store: Box<dyn Store>) -> Self {
+        Self(Arc::new(Mutex::new(store)))
+    }
+
+    pub(crate) async fn with<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut dyn Store) -> T + Send + 'static,
+    ) -> T {
+        let store = self.0.clone();
+        blocking(move || call(&mut **store.lock().unwrap_or_else(PoisonError::into_inner))).await
+    }
 }
 
 pub(crate) struct Ledger<R: Carried> {
     pub(crate) state: State,
-    pub(crate) plane: Plane,
-    config: Arc<R::Config>,
-    store: Arc<Mutex<Box<dyn Store>>>,
-    errors: Throttle,
+    pub(crate) fleet: Fleet,
+    pub(crate) config: Arc<R::Config>,
+    pub(crate) mandate: Mandate,
+    /// Whether the last commit succeeded.
+    pub(crate) is_stored: bool,
+    store: SharedStore,
 }
 
 impl<R: Carried> Ledger<R> {
     /// Loads the state, and commits what `prepare` makes of it.
-    pub(crate) fn open(
-        state_dir: &Path,
+    pub(crate) async fn open(
+        store: SharedStore,
         config: Arc<R::Config>,
+        roster: &Roster,
         prepare: impl FnOnce(&mut State, &mut Attempt),
     ) -> Result<Self, StoreError> {
-        let mut store: Box<dyn Store> = Box::new(Sqlite::open(state_dir, R::ROLE)?);
-        let mut state = State::from_records(store.load()?)?;
-        let mut attempt = Attempt::new(now());
-        std::thread::sleep(state.initialise(attempt.now));
+        let (records, mandate) = store.with(|store| (store.load(), store.mandate())).await;
+        let fleet = Fleet::watch(roster, name(R::TABLE), mandate.term());
+        let mut state = State::from_records(records?)?;
+        let mut attempt = Attempt::new(now(), Placement::default());
+        tokio::time::sleep(state.initialise(attempt.now)).await;
         prepare(&mut state, &mut attempt);
-        store.commit(&state.changes()?)?;
-        state.keep();
-        let plane = Plane::watch(state_dir, name(R::TABLE));
-        Ok(Self {
+        let mut ledger = Self {
             state,
-            plane,
+            fleet,
             config,
-            store: Arc::new(Mutex::new(store)),
-            errors: Throttle::default(),
-        })
+            mandate,
+            is_stored: true,
+            store,
+        };
+        ledger.commit().await?;
+        ledger.state.keep();
+        Ok(ledger)
     }
 
-    /// Gives the data plane the whole table, if it is a new one or has fallen behind.
-    pub(crate) async fn reconcile(&mut self) {
-        if self.plane.needs_table() {
-            let rows = R::table(&self.state).iter();
-            let flows = rows.filter_map(|row| Some((row.flow_name(), row.flow(&self.config)?)));
-            self.plane.replace(flows.collect()).await;
+    /// Each data plane then gets its table anew, which disturbs no unchanged flow.
+    pub(crate) fn reconfigure(&mut self, config: Arc<R::Config>, roster: &Roster) {
+        self.config = config;
+        self.fleet = Fleet::watch(roster, name(R::TABLE), self.mandate.term());
+    }
+
+    pub(crate) fn is_leading(&self) -> bool {
+        self.mandate.standing() == Standing::Leading
+    }
+
+    /// Why this process should make way for another, if it should.
+    pub(crate) fn reason_to_step_down(&self) -> Option<&'static str> {
+        let term = self.mandate.term()?;
+        if self.mandate.standing() == Standing::Deposed {
+            Some("its lease has ended")
+        } else if self.fleet.latest_term() > term {
+            Some("a data plane has seen a later term")
+        } else {
+            // One that never heard a data plane stays, so that somebody reports the lost bearers.
+            let may_be_cut_off = self.fleet.has_heard() || !self.is_leading();
+            (may_be_cut_off && self.fleet.is_silent()).then_some("it reaches no data plane")
         }
+    }
+
+    /// The addresses in use whose host has stayed down for too long.
+    pub(crate) fn lost_addresses(&self) -> Vec<IpAddr> {
+        let in_use = R::load(&self.state).addresses();
+        in_use
+            .filter(|address| self.fleet.has_lost(*address))
+            .collect()
+    }
+
+    pub(crate) async fn reconcile(&mut self) {
+        let wanted = |row: &R| (row.address(), row.flow_name(), row.flow(&self.config));
+        let all = || R::table(&self.state).iter().map(wanted);
+        self.fleet.reconcile(all).await;
     }
 
     /// Runs `batch`, perhaps several times; see [`Attempt`].
@@ -95,109 +161,76 @@ impl<R: Carried> Ledger<R> {
         &mut self,
         mut batch: impl FnMut(&mut State, &mut Attempt) -> T,
     ) -> Result<T, Failure> {
-        let mut attempt = Attempt::new(now());
-        attempt.plane_down = !self.plane.is_up();
+        let mut attempt = Attempt::new(now(), Placement::new(self.fleet.vacancies()));
         loop {
-            let result = batch(&mut self.state, &mut attempt);
-            let (puts, mut deletes) = self.edits();
-            if attempt.plane_down && !(puts.is_empty() && deletes.is_empty()) {
-                self.plane.fall_behind();
-                deletes.clear();
+            // Even a refusal could be untrue, if it came from a state that has since changed.
+            if !self.is_leading() {
+                return Err(Failure::NotLeading);
             }
-            let mut undo = Edits::new();
-            let failure = match self
-                .offer(puts, &mut deletes, &mut undo, &mut attempt)
-                .await
-            {
+            let result = batch(&mut self.state, &mut attempt);
+            let wanted = self.wanted();
+            let mut plan = self.fleet.plan(&wanted);
+            let offered = self.fleet.offer(&mut plan).await;
+            let failure = match offered.map(|refused| stands(&wanted, refused, &mut attempt)) {
                 Err(_) => Some(Failure::Plane),
                 Ok(false) => None,
-                Ok(true) if self.commit().await => {
-                    self.state.keep();
-                    self.plane.enforce(deletes).await;
-                    attempt.log.iter().for_each(|line| tracing::info!("{line}"));
-                    return Ok(result);
-                }
-                Ok(true) => Some(Failure::Store),
+                Ok(true) => match self.commit().await {
+                    Ok(()) => {
+                        self.state.keep();
+                        self.fleet.complete(plan).await;
+                        attempt.log.iter().for_each(|line| tracing::info!("{line}"));
+                        return Ok(result);
+                    }
+                    Err(error) => {
+                        tracing::error!(%error, "cannot commit; requests that change anything are refused");
+                        Some(match error {
+                            StoreError::Unavailable(_) => Failure::NotLeading,
+                            _ => Failure::Store,
+                        })
+                    }
+                },
             };
             self.state.undo();
-            if failure != Some(Failure::Plane) {
-                self.plane.enforce(undo).await;
-            }
+            self.fleet.undo(plan).await;
             failure.map_or(Ok(()), Err)?;
             attempt.rewind();
         }
     }
 
-    /// The flows to put, and the flows to delete.
-    fn edits(&self) -> (Edits, Edits) {
-        let changed = R::table(&self.state).changed();
-        let edits = changed.filter_map(|(was, is)| {
-            Some((
-                is.or(was)?.flow_name(),
-                is.and_then(|row| row.flow(&self.config)),
-            ))
+    /// The flows of the changed rows. A name that has moved to another host comes twice.
+    fn wanted(&self) -> Vec<Wanted> {
+        let changed = R::table(&self.state).changed().flat_map(|(was, is)| {
+            let left = was.filter(|was| is.is_none_or(|is| is.address() != was.address()));
+            let left = left.map(|row| (row.address(), row.flow_name(), None));
+            left.into_iter()
+                .chain(is.map(|row| (row.address(), row.flow_name(), row.flow(&self.config))))
         });
-        edits
-            .filter(|(name, flow)| !self.plane.holds(name, flow.as_ref()))
-            .partition(|(_, flow)| flow.is_some())
+        changed.collect()
     }
 
-    /// Puts the flows, and tells whether the batch can stand as it is.
-    async fn offer(
-        &mut self,
-        puts: Edits,
-        deletes: &mut Edits,
-        undo: &mut Edits,
-        attempt: &mut Attempt,
-    ) -> Result<bool, ClientError> {
-        if attempt.plane_down {
-            return Ok(true);
+    async fn commit(&mut self) -> Result<(), StoreError> {
+        let changes = self.state.changes()?;
+        if changes.is_empty() {
+            return Ok(());
         }
-        let mut refused = self.plane.edit(puts.clone(), undo).await?;
-        if !refused.is_empty() && !deletes.is_empty() {
-            // The flows on their way out may hold the room that the new ones need.
-            let mut edits = std::mem::take(deletes);
-            edits.extend(puts.clone());
-            refused = self.plane.edit(edits, undo).await?;
-        }
-        let ports: BTreeMap<_, _> = puts
-            .iter()
-            .filter_map(|(name, flow)| Some((name, flow.as_ref()?.input.address.port())))
-            .collect();
-        let (any, mut stands) = (!refused.is_empty(), true);
-        for (flow, reason) in refused {
-            if self.errors.allows() {
-                tracing::warn!(%flow, %reason, "the data plane refused a flow");
-            }
-            stands &= !attempt.learn(&flow, ports.get(&flow).copied().unwrap_or_default(), reason);
-        }
-        if any && stands {
-            self.plane.retry_later();
-        }
-        Ok(stands)
+        let outcome = self.store.with(move |store| store.commit(&changes)).await;
+        self.is_stored = outcome.is_ok();
+        outcome
     }
+}
 
-    async fn commit(&mut self) -> bool {
-        let store = self.store.clone();
-        let outcome = match self.state.changes() {
-            Ok(changes) if changes.is_empty() => Ok(()),
-            Ok(changes) => {
-                let write = move || {
-                    store
-                        .lock()
-                        .unwrap_or_else(PoisonError::into_inner)
-                        .commit(&changes)
-                };
-                let joined = tokio::task::spawn_blocking(write).await;
-                joined.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
-            }
-            Err(error) => Err(error),
-        };
-        if let Err(error) = &outcome
-            && self.errors.allows()
-        {
-            tracing::error!(%error, "cannot commit; requests that change anything are refused");
+/// Tells the attempt of the refusals, and says whether the batch can stand as it is.
+fn stands(wanted: &[Wanted], refused: BTreeMap<Name, Refusal>, attempt: &mut Attempt) -> bool {
+    let mut stands = true;
+    for (address, name, flow) in wanted {
+        if let Some((flow, reason)) = flow.as_ref().zip(refused.get(name)) {
+            tracing::warn!(flow = %name, %reason, "the data plane refused a flow");
+            stands &= !attempt.learn(
+                name,
+                (*address, flow.input.address.port()).into(),
+                reason.clone(),
+            );
         }
-        outcome.is_ok()
     }
+    stands
 }

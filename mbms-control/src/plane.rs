@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use mbms_api::{Changes, Client, ClientError, Flow, Name, Refusal};
+use mbms_api::{Changes, Client, ClientError, Flow, Instance, Name, Refusal};
 use tokio::sync::watch;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -20,7 +20,7 @@ pub struct Plane {
     client: Client,
     table: Name,
     /// The run of the data plane that answers, if one does.
-    running: watch::Receiver<Option<String>>,
+    running: watch::Receiver<Option<Instance>>,
     /// The run whose table is known to equal `held`.
     programmed: Option<String>,
     held: BTreeMap<Name, Flow>,
@@ -33,6 +33,12 @@ impl Plane {
     /// Follows the data plane of this state directory. Needs a runtime.
     pub fn watch(state_dir: &Path, table: Name) -> Self {
         let client = Client::new(state_dir.join(mbms_api::SOCKET_NAME));
+        Self::follow(client, table, None)
+    }
+
+    /// Writes are fenced by `term`, if there is one.
+    pub(crate) fn follow(client: Client, table: Name, term: Option<u64>) -> Self {
+        let client = term.into_iter().fold(client, Client::fenced);
         let (sender, running) = watch::channel(None);
         tokio::spawn(poll(client.clone(), sender));
         Self {
@@ -55,12 +61,52 @@ impl Plane {
 
     /// Whether the data plane runs, and has been given the table.
     pub fn is_up(&self) -> bool {
-        self.programmed.is_some() && *self.running.borrow() == self.programmed
+        self.programmed.is_some() && self.run() == self.programmed
+    }
+
+    fn run(&self) -> Option<String> {
+        Some(self.running.borrow().as_ref()?.id.clone())
+    }
+
+    pub(crate) fn place(&self) -> &str {
+        self.client.place()
+    }
+
+    pub(crate) fn answers(&self) -> bool {
+        self.running.borrow().is_some()
+    }
+
+    pub(crate) fn is_standing_by(&self) -> bool {
+        (self.running.borrow().as_ref()).is_some_and(|run| run.standing_by)
+    }
+
+    pub(crate) fn max_flows(&self) -> Option<usize> {
+        Some(self.running.borrow().as_ref()?.max_flows)
+    }
+
+    pub(crate) fn term_of(&self, table: &Name) -> Option<u64> {
+        self.running.borrow().as_ref()?.terms.get(table).copied()
+    }
+
+    /// Gives up on a call as soon as the polls go unanswered, since it holds up the other hosts.
+    async fn attend<T>(
+        &self,
+        call: impl Future<Output = Result<T, ClientError>>,
+    ) -> Result<T, ClientError> {
+        let mut running = self.running.clone();
+        tokio::select! {
+            biased;
+            outcome = call => outcome,
+            _ = running.wait_for(Option::is_none) => Err(ClientError::Unreachable {
+                place: self.place().into(),
+                cause: "it has stopped answering".into(),
+            }),
+        }
     }
 
     /// Whether it is time for [`Self::replace`].
     pub fn needs_table(&self) -> bool {
-        let Some(running) = self.running.borrow().clone() else {
+        let Some(running) = self.run() else {
             return false;
         };
         let failed = self
@@ -81,10 +127,10 @@ impl Plane {
 
     /// Makes the table hold these flows and no others.
     pub async fn replace(&mut self, mut flows: BTreeMap<Name, Flow>) {
-        let instance = self.running.borrow().clone();
+        let instance = self.run();
         let (was_up, was_retry) = (self.is_up(), self.retry_at.take().is_some());
         self.programmed = None;
-        let outcome = match self.client.replace(&self.table, &flows).await {
+        let outcome = match self.attend(self.client.replace(&self.table, &flows)).await {
             Ok(outcome) => outcome,
             Err(error) => {
                 self.failed = instance.map(|run| (run, Instant::now()));
@@ -93,7 +139,11 @@ impl Plane {
         };
         flows.retain(|name, _| !outcome.refused.contains_key(name));
         match outcome.refused.first_key_value() {
-            None => tracing::info!(flows = flows.len(), "programmed the data plane"),
+            None => tracing::info!(
+                place = self.place(),
+                flows = flows.len(),
+                "programmed the data plane"
+            ),
             Some((flow, reason)) => {
                 if !(was_up && was_retry) {
                     let refused = outcome.refused.len();
@@ -122,12 +172,15 @@ impl Plane {
             }
         }
         let outcome = self
-            .client
-            .change(&self.table, &changes)
+            .attend(self.client.change(&self.table, &changes))
             .await
             .inspect_err(|error| {
                 tracing::warn!(%error, "cannot program the data plane");
-                self.programmed = None;
+                let run = self.programmed.take();
+                // Trying again at once would only be refused again.
+                if matches!(error, ClientError::Refused(_)) {
+                    self.failed = run.map(|run| (run, Instant::now()));
+                }
             })?;
         for (name, flow) in edits
             .into_iter()
@@ -144,7 +197,9 @@ impl Plane {
 
     /// Carries out edits that cannot be given up. What fails is mended by replacing the table.
     pub(crate) async fn enforce(&mut self, edits: Edits) {
-        if self
+        if !self.is_up() && !edits.is_empty() {
+            self.fall_behind();
+        } else if self
             .edit(edits, &mut Edits::new())
             .await
             .is_ok_and(|refused| !refused.is_empty())
@@ -159,14 +214,27 @@ impl Plane {
     }
 }
 
-async fn poll(client: Client, running: watch::Sender<Option<String>>) {
+async fn poll(client: Client, running: watch::Sender<Option<Instance>>) {
+    // Before the first answer, a data plane may simply be starting.
+    let mut complain_at = Some(Instant::now() + POLL_TIMEOUT);
     while !running.is_closed() {
-        let answer = tokio::time::timeout(POLL_TIMEOUT, client.instance()).await;
-        let instance = answer.ok().and_then(Result::ok).map(|run| run.id);
-        if *running.borrow() != instance {
-            if instance.is_none() {
-                tracing::warn!(place = client.place(), "the data plane does not answer");
+        let answer = match tokio::time::timeout(POLL_TIMEOUT, client.instance()).await {
+            Ok(answer) => answer.map_err(|error| error.to_string()),
+            Err(_) => Err(format!("no answer from {} in time", client.place())),
+        };
+        match &answer {
+            Ok(_) => complain_at = Some(Instant::now()),
+            Err(error)
+                if complain_at
+                    .take_if(|time| *time <= Instant::now())
+                    .is_some() =>
+            {
+                tracing::warn!(error, "the data plane does not answer");
             }
+            Err(_) => {}
+        }
+        let instance = answer.ok();
+        if *running.borrow() != instance {
             running.send_replace(instance);
         }
         tokio::time::sleep(POLL_INTERVAL).await;

@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 
 use mbms_diameter::codec::{Fault, ResultCode};
-use mbms_diameter::node::{Application, Event, Incoming, Node, Settings};
+use mbms_diameter::node::{Destination, Event, Incoming, Node, Settings, Tls};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use crate::StartError;
-use crate::config::{Diameter, Party};
+use crate::config::{Party, Section};
+use crate::state::State;
 
 pub(crate) struct Signalling {
     pub(crate) node: Node,
@@ -17,23 +18,18 @@ pub(crate) struct Signalling {
 }
 
 impl Signalling {
-    pub(crate) fn start<'a>(
-        section: &str,
-        config: &'a Diameter,
-        applications: Vec<Application>,
-        parties: impl Iterator<Item = Party<'a>>,
+    pub(crate) fn start(
+        section: &impl Section,
+        tls: Option<Tls>,
         restart_counter: u32,
     ) -> Result<Self, StartError> {
+        let (config, applications) = (section.diameter(), section.applications());
         let mut settings = Settings::new(&config.host, &config.realm, applications[0]);
         settings.applications = applications;
         settings.restart_counter = Some(restart_counter);
         settings.watchdog = config.watchdog;
-        settings.peers = config
-            .relays()
-            .chain(parties)
-            .map(|party| party.rule())
-            .collect();
-        settings.tls = config.load_tls(section)?;
+        settings.peers = section.peers();
+        settings.tls = tls;
         let (node, events) = Node::start(settings);
         let listen = |address: &SocketAddr, tls| {
             node.listen(*address, tls)
@@ -51,6 +47,32 @@ impl Signalling {
             listening,
         })
     }
+}
+
+/// The open connection that leads to `party`.
+pub(crate) fn next_hop<'p>(node: &Node, party: Party<'p>) -> Option<&'p str> {
+    let relays = party.via.iter().map(String::as_str);
+    [party.host]
+        .into_iter()
+        .chain(relays)
+        .find(|hop| node.is_open(hop))
+}
+
+/// `host` in the realm that it has last named, or else in ours.
+pub(crate) fn destination(section: &impl Section, state: &State, host: &str) -> Destination {
+    let realm = state.remote(host).realm;
+    Destination {
+        realm: realm.unwrap_or_else(|| section.diameter().realm.clone()),
+        host: Some(host.into()),
+    }
+}
+
+/// Makes the sender try again, here or at another address (RFC 6733 7.1.3).
+pub(crate) fn not_leading() -> Fault {
+    Fault::new(
+        ResultCode::TOO_BUSY,
+        "the store has no quorum, or another process leads",
+    )
 }
 
 /// Which of `parties` a request is from: its first Route-Record, or else its Origin-Host

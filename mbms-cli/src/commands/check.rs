@@ -34,6 +34,16 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
             .iter()
             .try_for_each(|section| section.check_files())
     });
+    let loaded = loaded.and_then(|file| {
+        let api = file.dataplane.api.as_ref();
+        match api.and_then(|api| api.tls.load().err()) {
+            Some((key, error)) => anyhow::bail!(
+                "{}: dataplane.api.tls.{key}: cannot be used: {error}",
+                args.config.display()
+            ),
+            None => Ok(file),
+        }
+    });
     let processes = loaded.iter().flat_map(|file| {
         [
             Some("dataplane"),

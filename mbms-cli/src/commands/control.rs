@@ -1,13 +1,15 @@
-//! `mbms control`
+//! `mbms control`, and what `mbms gateway` shares with it.
 
 use std::net::SocketAddr;
+use std::path::Path;
 
 use anyhow::Context;
-use mbms_control::Bmsc;
 use mbms_control::config::BmscConfig;
-use tokio::signal::unix::{SignalKind, signal};
+use mbms_control::{Control, Reloader, Settings};
+use mbms_ops::logging;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::config;
+use crate::config::{self, File};
 use crate::process::{self, ServiceArgs};
 
 #[derive(clap::Args)]
@@ -17,21 +19,62 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(Args { service }: Args) -> anyhow::Result<()> {
-    let file = config::load_with(&service.config, |file| {
-        file.control.iter().try_for_each(BmscConfig::check_files)
-    })?;
-    crate::logging::apply(&file.log);
-    let settings = file
-        .control
-        .with_context(|| format!("{} has no [control] section", service.config.display()))?;
+    serve("control", &service, |path| {
+        let mut file = config::load_with(path, |file| {
+            file.control.iter().try_for_each(BmscConfig::check_files)
+        })?;
+        let section = file.control.take().map(Box::new);
+        Ok((section.map(Settings::Bmsc), file))
+    })
+}
+
+/// Gives a role's section, if the file has it, and the rest of the file.
+type Read = fn(&Path) -> anyhow::Result<(Option<Settings>, File)>;
+
+fn load(role: &str, path: &Path, read: Read) -> anyhow::Result<(Settings, File)> {
+    let (settings, file) = read(path)?;
+    let missing = || format!("{} has no [{role}] section", path.display());
+    Ok((settings.with_context(missing)?, file))
+}
+
+pub(super) fn serve(role: &str, service: &ServiceArgs, read: Read) -> anyhow::Result<()> {
+    let (settings, file) = load(role, &service.config, read)?;
+    logging::apply(&file.log);
     let state_dir = service.state.create()?;
     process::block_on(async {
-        let stop = catch_signals()?;
-        let bmsc = Bmsc::start(settings, &state_dir)?;
-        announce("control", bmsc.listening());
-        bmsc.run(stop).await;
-        Ok(())
+        let (stop, hangups) = (catch_signals()?, signal(SignalKind::hangup())?);
+        let control = Control::new(settings, &state_dir);
+        let reloads = reload(hangups, control.reloader(), || {
+            load(role, &service.config, read)
+        });
+        let ready = |listening: Option<&[SocketAddr]>| match listening {
+            Some(listening) => announce(role, listening),
+            None => tracing::info!("{role} is ready, and stands by"),
+        };
+        tokio::select! {
+            ended = control.run(stop, ready) => Ok(ended?),
+            () = reloads => Ok(()),
+        }
     })
+}
+
+async fn reload(
+    mut hangups: Signal,
+    reloader: Reloader,
+    load: impl Fn() -> anyhow::Result<(Settings, File)>,
+) {
+    while hangups.recv().await.is_some() {
+        let apply = async {
+            let (settings, file) = load()?;
+            reloader.reload(settings).await?;
+            logging::apply(&file.log);
+            anyhow::Ok(())
+        };
+        match apply.await {
+            Ok(()) => tracing::info!("reloaded the configuration"),
+            Err(error) => tracing::error!("keeping the old configuration: {error:#}"),
+        }
+    }
 }
 
 /// The future ends when the process is told to stop.

@@ -2,10 +2,13 @@
 
 pub(crate) mod bearers;
 pub(crate) mod check;
+mod cluster;
 pub(crate) mod control;
 pub(crate) mod dataplane;
 pub(crate) mod demo;
+pub(crate) mod drain;
 pub(crate) mod gateway;
+pub(crate) mod health;
 pub(crate) mod help;
 pub(crate) mod mb2c;
 pub(crate) mod metrics;
@@ -13,5 +16,6 @@ pub(crate) mod plan;
 pub(crate) mod receive;
 pub(crate) mod rohc;
 pub(crate) mod status;
+pub(crate) mod store;
 mod terminal;
 pub(crate) mod top;

@@ -1,8 +1,12 @@
 //! `mbms status`
 
-use mbms_api::{Client, Status};
+use std::collections::BTreeMap;
 
-use super::terminal;
+use mbms_api::Status;
+use mbms_control::admin::{Admin, ClusterStatus};
+use serde::Serialize;
+
+use super::{cluster, terminal};
 use crate::process::{self, StateDir};
 
 #[derive(clap::Args)]
@@ -14,10 +18,39 @@ pub(crate) struct Args {
     json: bool,
 }
 
+#[derive(Serialize)]
+struct Report {
+    /// A control process with several hosts needs no data plane beside it.
+    #[serde(flatten)]
+    local: Option<Status>,
+    /// By role.
+    #[serde(flatten)]
+    clusters: BTreeMap<&'static str, ClusterStatus>,
+}
+
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
-    let client = Client::new(args.state.path().join(mbms_api::SOCKET_NAME));
-    let status = process::block_on(async { Ok(client.status().await?) })?;
-    terminal::print(&status, args.json, in_words)
+    let report = process::block_on(async {
+        let (mut clusters, mut failure) = (BTreeMap::new(), None);
+        for process in Admin::all(&args.state.path()) {
+            match process.status().await {
+                Ok(cluster) => drop(clusters.insert(process.role(), cluster)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        failure
+            .iter()
+            .for_each(|error| terminal::remark(format_args!("warning: {error}")));
+        let local = match args.state.dataplane().status().await {
+            Err(error) if clusters.is_empty() => return Err(error.into()),
+            answer => answer.ok(),
+        };
+        Ok(Report { local, clusters })
+    })?;
+    terminal::print(&report, args.json, |report| {
+        let clusters = (report.clusters.iter()).map(|(role, all)| cluster::in_words(role, all));
+        let parts: Vec<_> = clusters.chain(report.local.iter().map(in_words)).collect();
+        parts.join("\n")
+    })
 }
 
 fn in_words(status: &Status) -> String {

@@ -50,6 +50,8 @@ suites! {
     bad_input: "test_base.BadInput";
     restarts: "test_state.Restarts";
     storage: "test_state.Storage";
+    reload: "test_reload" needs "openssl";
+    backup: "test_backup";
     media: "test_media";
     sgmb: "test_sgmb" needs "openssl", "freeDiameterd";
     commands: "test_commands.Mb2c" needs "openssl";

@@ -2,6 +2,8 @@
 //!
 //! Each procedure checks everything before it changes anything.
 
+use std::net::SocketAddr;
+
 use mbms_diameter::mb2c::{AllocationResult, BearerRequest, BearerResponse, BearerResult};
 use mbms_diameter::{Action, FlowId, Tmgi};
 
@@ -92,12 +94,12 @@ impl Engine<'_> {
             );
         }
         let id = self.free_flow_id(&lease)?;
-        let Some(mb2u) = self
-            .state
-            .free_port(self.config.ports(Some(server)), self.attempt)
-        else {
+        let (load, local) = (Bearer::load(self.state), self.config.local_address(server));
+        let address = self.attempt.placement.choose(self.state, load, local)?;
+        let Some(port) = self.state.free_port(self.config.ports(), self.attempt) else {
             return reject(BearerResult::NO_RESOURCES, "no MB2-U port is free");
         };
+        let mb2u = SocketAddr::new(address, port);
         let (rohc, protocols) = rohc::negotiate(server.rohc, None, request);
         let mut bearer = Bearer {
             id,
@@ -200,7 +202,7 @@ impl Engine<'_> {
     }
 
     fn claim(&mut self, item: Item, bearer: &Bearer) -> Result<(), Rejection> {
-        if self.attempt.plane_down {
+        if !self.attempt.placement.is_up(bearer.address()) {
             return reject(BearerResult::SYSTEM_ERROR, "the data plane is not running");
         }
         Ok(self.attempt.claim(item.index, bearer.flow_name())?)

@@ -12,8 +12,9 @@ use tokio::task::JoinSet;
 
 use super::requests::News;
 use super::sessions::{Sent, next_request};
-use crate::config::{BmscConfig, Party};
+use crate::config::{BmscConfig, Party, Section};
 use crate::ledger::now;
+use crate::signalling::{destination, next_hop};
 use crate::state::{Notice, State};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -62,28 +63,13 @@ pub(super) struct Round<'a> {
 }
 
 impl Round<'_> {
-    /// The open connection that leads to `party`.
-    fn next_hop<'p>(&self, party: Party<'p>) -> Option<&'p str> {
-        [party.host]
-            .into_iter()
-            .chain(party.via.iter().map(String::as_str))
-            .find(|hop| self.node.is_open(hop))
-    }
-
     fn destination(&self, host: &str) -> Destination {
-        let configured = self
-            .config
-            .sgmb
-            .iter()
-            .find(|sgmb| sgmb.host == host)
-            .and_then(|sgmb| sgmb.realm.clone());
-        let realm = configured
-            .or(self.state.remote(host).realm)
-            .unwrap_or_else(|| self.config.diameter.realm.clone());
-        Destination {
-            realm,
-            host: Some(host.into()),
+        let mut destination = destination(self.config, self.state, host);
+        let gateway = self.config.sgmb.as_ref().filter(|sgmb| sgmb.host == host);
+        if let Some(realm) = gateway.and_then(|sgmb| sgmb.realm.clone()) {
+            destination.realm = realm;
         }
+        destination
     }
 
     fn gnr(&self, host: &str, notice: Option<&Notice>) -> Message {
@@ -127,21 +113,25 @@ impl Round<'_> {
 
 impl Courier {
     pub(super) fn new(config: &BmscConfig, state: &State) -> Self {
-        let start = Instant::now();
-        let lane = || Lane {
-            in_flight: HashSet::new(),
-            paused_until: start,
-            quiet_since: start,
-            misses: 0,
-        };
-        Self {
-            lanes: config
-                .parties()
-                .map(|party| (party.host.to_owned(), lane()))
-                .collect(),
+        let mut courier = Self {
+            lanes: HashMap::new(),
             answers: JoinSet::new(),
             // An earlier run may have sent these.
             unanswered: state.sessions.due(0).map(|serial| (serial, 0)).collect(),
+        };
+        courier.follow(config);
+        courier
+    }
+
+    /// Gives each party of the configuration a lane.
+    pub(super) fn follow(&mut self, config: &BmscConfig) {
+        for party in config.parties() {
+            self.lanes.entry(party.host.into()).or_insert_with(|| Lane {
+                in_flight: HashSet::new(),
+                paused_until: Instant::now(),
+                quiet_since: Instant::now(),
+                misses: 0,
+            });
         }
     }
 
@@ -253,7 +243,7 @@ impl Courier {
                 .filter_map(|serial| state.sessions.get(serial))
             {
                 let repeat = self.unanswered.contains_key(&session.serial);
-                let (sent, rar) = next_request(state, sgmb, session, repeat, now());
+                let (sent, rar) = next_request(state, round.config, sgmb, session, repeat, now());
                 self.send(
                     round,
                     &sgmb.host,
@@ -285,7 +275,7 @@ impl Courier {
         if serials.is_empty() {
             return None;
         }
-        Some((round.next_hop(party)?, serials))
+        Some((next_hop(round.node, party)?, serials))
     }
 
     fn send(&mut self, round: Round, host: &str, hop: &str, errand: Errand, request: Message) {
@@ -341,7 +331,7 @@ impl Courier {
                 news.extend((in_use && release).then(|| News::PathFailed(host.into())));
             }
             lane.misses = lane.misses.saturating_add(1);
-            let Some(hop) = round.next_hop(party) else {
+            let Some(hop) = next_hop(round.node, party) else {
                 continue;
             };
             if !round.state.remote(host).heartbeat.unwrap_or(is_gateway) {

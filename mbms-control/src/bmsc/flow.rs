@@ -1,18 +1,27 @@
 //! What the data plane is asked to do for a bearer.
 
+use std::net::IpAddr;
+
 use mbms_api::{Flow, Input, Name};
 
-use crate::config::{BmscConfig, Route};
+use crate::config::{BmscConfig, Route, Section};
 use crate::ledger::{Carried, name};
-use crate::state::{Bearer, Leg, State, Table};
+use crate::state::{Bearer, Leg, Load, State, Table};
 
 impl Carried for Bearer {
     type Config = BmscConfig;
-    const ROLE: &str = BmscConfig::SECTION;
     const TABLE: &str = "bmsc";
 
     fn table(state: &State) -> &Table<Self> {
         &state.bearers
+    }
+
+    fn load(state: &State) -> &Load {
+        &state.bearers.index().hosts
+    }
+
+    fn address(&self) -> IpAddr {
+        self.mb2u.ip()
     }
 
     fn flow_name(&self) -> Name {
@@ -22,11 +31,10 @@ impl Carried for Bearer {
     fn flow(&self, config: &BmscConfig) -> Option<Flow> {
         // A server that has left the configuration keeps its TMGIs until they expire, but is silent.
         let server = config.server(&self.server)?;
+        let source = config.source(self.address());
         let (source, destination, teid) = match (self.leg, config.route()?) {
-            (Leg::Static { destination }, Route::Static(gateway)) => {
-                (gateway.source, destination, None)
-            }
-            (Leg::Sgmb { destination, .. }, Route::Sgmb(sgmb)) => (sgmb.source, destination?, None),
+            (Leg::Static { destination }, Route::Static(_)) => (source, destination, None),
+            (Leg::Sgmb { destination, .. }, Route::Sgmb(_)) => (source, destination?, None),
             (Leg::M1(m1), _) => (Some(m1.source), m1.destination, Some(m1.teid)),
             _ => return None,
         };

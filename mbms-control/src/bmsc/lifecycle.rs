@@ -1,12 +1,12 @@
 //! How a bearer comes on the air and how it ends, and how its server hears of either.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use mbms_diameter::mb2c::{BearerEvent, BearerResult, Diagnostic};
 
 use super::{Engine, Rejection};
-use crate::config::Route;
+use crate::config::{Route, Section};
 use crate::ledger::Carried;
 use crate::state::{
     Activation, Bearer, BearerId, BearerNews, Leg, M1Leg, Millis, Notice, Settled, State, after,
@@ -71,7 +71,11 @@ impl Engine<'_> {
             Some(Route::M1(m1)) => {
                 let (destination, teid) = m1.allocate(port);
                 bearer.leg = Leg::M1(M1Leg {
-                    source: m1.source,
+                    // Only a host that has left the configuration has none.
+                    source: self
+                        .config
+                        .source(bearer.address())
+                        .unwrap_or(bearer.address()),
                     destination,
                     teid,
                 });
@@ -91,7 +95,7 @@ impl Engine<'_> {
         true
     }
 
-    /// After a start: moves the bearers whose way the configuration has changed.
+    /// After a start or a reload: moves the bearers whose way the configuration has changed.
     pub(super) fn follow_configuration(&mut self) {
         let route = self.config.route();
         let stale = |bearer: &&Bearer| match (bearer.leg, route) {
@@ -123,6 +127,18 @@ impl Engine<'_> {
                 .keys()
                 .iter()
                 .for_each(|serial| drop(self.state.sessions.remove(serial)));
+        }
+    }
+
+    /// Ends the bearers of the hosts with these addresses.
+    pub(super) fn give_up_on(&mut self, lost: &[IpAddr]) {
+        let on_them = self
+            .state
+            .bearers
+            .iter()
+            .filter(|bearer| lost.contains(&bearer.address()));
+        for id in on_them.map(|bearer| bearer.id).collect::<Vec<_>>() {
+            self.end_bearer(id, &End::imposed("its data plane is down", None));
         }
     }
 
@@ -205,11 +221,8 @@ impl Engine<'_> {
         let Some(bearer) = self.state.bearers.remove(&id) else {
             return;
         };
-        self.state.rest_port(
-            bearer.mb2u.port(),
-            self.config.ports(None),
-            self.attempt.now,
-        );
+        self.state
+            .rest_port(bearer.mb2u.port(), self.config.ports(), self.attempt.now);
         if let Leg::Sgmb { session, .. } = bearer.leg {
             self.state
                 .sessions

@@ -17,10 +17,11 @@ use std::collections::HashMap;
 
 use mbms_diameter::mb2c::BearerResult;
 
-pub use service::Bmsc;
+pub(crate) use service::Bmsc;
 
 use crate::attempt::Attempt;
 use crate::config::BmscConfig;
+use crate::snapshot::Tally;
 use crate::state::State;
 use admission::Areas;
 
@@ -32,6 +33,7 @@ struct Engine<'a> {
     attempt: &'a mut Attempt,
     /// The notice of each server that this run has begun, and can still add to.
     notices: HashMap<String, u64>,
+    tally: Tally,
 }
 
 impl<'a> Engine<'a> {
@@ -47,6 +49,7 @@ impl<'a> Engine<'a> {
             state,
             attempt,
             notices: HashMap::new(),
+            tally: Tally::default(),
         }
     }
 

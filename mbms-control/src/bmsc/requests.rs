@@ -44,6 +44,16 @@ pub(super) struct Request {
     pub(super) body: Body,
 }
 
+impl Request {
+    /// How many bearer requests it holds.
+    pub(super) fn bearers(&self) -> usize {
+        match &self.body {
+            Body::Action(gar) => gar.bearers.len(),
+            _ => 0,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(super) enum Body {
     Action(Gar),
@@ -184,7 +194,7 @@ impl Engine<'_> {
         {
             return;
         }
-        if self.config.server(host).is_none() {
+        if self.config.sgmb.iter().any(|sgmb| sgmb.host == host) {
             return self.gateway_restarted();
         }
         self.release_all(host, "it has restarted");
@@ -261,6 +271,12 @@ impl Engine<'_> {
                 key,
                 index,
             }));
+        }
+        for response in &gaa.bearers {
+            match response.outcome().contains(BearerResult::SUCCESS) {
+                true => self.tally.granted += 1,
+                false => self.tally.refused += 1,
+            }
         }
         if self.state.writes() == writes {
             return Reply::Now(Ok(gaa.to_avps()));

@@ -1,15 +1,12 @@
 //! The BM-SC's loop: gather inputs, commit them as one batch, answer, and send what is due.
 
-use std::net::SocketAddr;
-use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mbms_diameter::Action;
 use mbms_diameter::codec::{Fault, ResultCode};
-use mbms_diameter::mb2c::{self, GCS_ACTION, Gar};
-use mbms_diameter::node::{Event, Incoming, Throttle};
-use mbms_diameter::sgmb::{self, Rar, SESSION_TERMINATION};
+use mbms_diameter::mb2c::{GCS_ACTION, Gar};
+use mbms_diameter::node::{Event, Incoming};
+use mbms_diameter::sgmb::{Rar, SESSION_TERMINATION};
 
 use super::courier::{Courier, Round};
 use super::lifecycle::has_timers;
@@ -17,21 +14,21 @@ use super::requests::{
     Blanket, Body, News, Reply, Request, final_form, heartbeat_answer, refuse_all,
 };
 use super::{Areas, Engine};
-use crate::StartError;
+use crate::attempt::Attempt;
 use crate::backlog::{Backlog, Waiting};
 use crate::config::{BmscConfig, Server, Sgmb};
 use crate::ledger::{Failure, Ledger, now};
-use crate::signalling::{Signalling, sender};
-use crate::state::{Answer, Bearer};
+use crate::process::Role;
+use crate::signalling::{Signalling, not_leading, sender};
+use crate::snapshot::Tally;
+use crate::state::{Answer, Bearer, State};
 
 /// The resolution of start times, expiry and heartbeats.
 const TICK: Duration = Duration::from_millis(100);
 /// The wait before timers are run again, after their changes could not be stored.
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
-/// The BM-SC's control process.
-pub struct Bmsc {
-    config: Arc<BmscConfig>,
+pub(crate) struct Bmsc {
     areas: Areas,
     ledger: Ledger<Bearer>,
     signalling: Signalling,
@@ -41,89 +38,101 @@ pub struct Bmsc {
     /// Requests whose answer is in the state, with its key.
     answering: Vec<(String, Incoming)>,
     timers_resume: Instant,
-    refusals: Throttle,
+    /// The bearers have yet to follow a reload.
+    is_reconfigured: bool,
+    tally: Tally,
 }
 
-impl Bmsc {
-    /// Opens the state and the Diameter ports. The data plane's socket is in `state_dir` too, and
-    /// may appear later. Needs a tokio runtime.
-    pub fn start(config: BmscConfig, state_dir: &Path) -> Result<Self, StartError> {
-        config.validate()?;
-        let (areas, config) = (Areas::new(&config.areas), Arc::new(config));
-        let ledger = Ledger::open(state_dir, config.clone(), |state, attempt| {
-            Engine::new(&config, &areas, state, attempt).follow_configuration();
-        })?;
-        let applications = [mb2c::BMSC]
-            .into_iter()
-            .chain(config.sgmb.as_ref().map(|_| sgmb::BMSC))
-            .collect();
-        let restart_counter = ledger.state.restart_counter();
-        Ok(Self {
-            signalling: Signalling::start(
-                BmscConfig::SECTION,
-                &config.diameter,
-                applications,
-                config.parties(),
-                restart_counter,
-            )?,
-            courier: Courier::new(&config, &ledger.state),
+impl Role for Bmsc {
+    type Row = Bearer;
+
+    fn prepare(config: &BmscConfig, state: &mut State, attempt: &mut Attempt) {
+        Engine::new(config, &Areas::new(&config.areas), state, attempt).follow_configuration();
+    }
+
+    fn new(ledger: Ledger<Bearer>, signalling: Signalling) -> Self {
+        Self {
+            areas: Areas::new(&ledger.config.areas),
+            courier: Courier::new(&ledger.config, &ledger.state),
             backlog: Backlog::new(),
             news: Vec::new(),
             answering: Vec::new(),
             timers_resume: Instant::now(),
-            refusals: Throttle::default(),
-            config,
-            areas,
+            is_reconfigured: false,
+            tally: Tally::default(),
             ledger,
-        })
-    }
-
-    /// The Diameter addresses bound: first those for TCP, then those for TLS.
-    pub fn listening(&self) -> &[SocketAddr] {
-        &self.signalling.listening
-    }
-
-    /// Serves until `stop` ends, and then takes leave of the peers. The bearers go on.
-    pub async fn run(mut self, stop: impl Future<Output = ()>) {
-        let mut stop = std::pin::pin!(stop);
-        loop {
-            let busy = !self.news.is_empty() || self.backlog.has_batch(self.ledger.plane.is_up());
-            tokio::select! {
-                biased;
-                () = &mut stop => break,
-                Some(event) = self.signalling.events.recv() => self.take(event),
-                Some(completion) = self.courier.next_completion() => self.courier.complete(completion, &mut self.news),
-                () = self.ledger.plane.changed() => {}
-                () = tokio::task::yield_now(), if busy => {}
-                () = tokio::time::sleep(TICK) => {}
-            }
-            while let Some(completion) = self.courier.try_next_completion() {
-                self.courier.complete(completion, &mut self.news);
-            }
-            while let Ok(event) = self.signalling.events.try_recv() {
-                self.take(event);
-            }
-            self.ledger.reconcile().await;
-            self.run_batch().await;
-            self.send_kept_answers();
-            let round = Round {
-                config: &self.config,
-                state: &self.ledger.state,
-                node: &self.signalling.node,
-            };
-            if self.news.is_empty() {
-                self.courier.dispatch(round);
-            }
-            self.courier.keep_heartbeats(round, &mut self.news);
+            signalling,
         }
-        drop((self.backlog, self.answering));
-        self.signalling.node.shut_down().await;
+    }
+
+    fn parts(&mut self) -> (&mut Ledger<Bearer>, &Signalling) {
+        (&mut self.ledger, &self.signalling)
+    }
+
+    fn into_signalling(self) -> Signalling {
+        self.signalling
+    }
+
+    fn tally(&self) -> Tally {
+        self.tally
+    }
+
+    fn follow_reload(&mut self) {
+        self.areas = Areas::new(&self.ledger.config.areas);
+        self.courier.follow(&self.ledger.config);
+        self.is_reconfigured = true;
+    }
+
+    async fn wait(&mut self) {
+        let busy = !self.news.is_empty() && self.ledger.is_leading()
+            || self.backlog.has_batch(self.can_serve());
+        tokio::select! {
+            biased;
+            Some(event) = self.signalling.events.recv() => self.take(event),
+            Some(completion) = self.courier.next_completion() => self.courier.complete(completion, &mut self.news),
+            () = self.ledger.fleet.changed() => {}
+            () = tokio::task::yield_now(), if busy => {}
+            () = tokio::time::sleep(TICK) => {}
+        }
+    }
+
+    async fn work(&mut self) {
+        while let Some(completion) = self.courier.try_next_completion() {
+            self.courier.complete(completion, &mut self.news);
+        }
+        while let Ok(event) = self.signalling.events.try_recv() {
+            self.take(event);
+        }
+        self.ledger.reconcile().await;
+        self.run_batch().await;
+        self.send_kept_answers();
+        // Diameter has no fence, so only a process that is sure of its lead may send requests.
+        if !self.ledger.is_leading() {
+            return;
+        }
+        let round = Round {
+            config: &self.ledger.config,
+            state: &self.ledger.state,
+            node: &self.signalling.node,
+        };
+        if self.news.is_empty() {
+            self.courier.dispatch(round);
+        }
+        self.courier.keep_heartbeats(round, &mut self.news);
+    }
+}
+
+impl Bmsc {
+    /// Whether there is no point in waiting for a data plane.
+    fn can_serve(&self) -> bool {
+        self.ledger.fleet.is_up() || !self.ledger.is_leading()
     }
 
     fn take(&mut self, event: Event) {
         match event {
             Event::Opened(peer)
                 if self
+                    .ledger
                     .config
                     .sgmb
                     .as_ref()
@@ -143,7 +152,7 @@ impl Bmsc {
                 self.take_action(incoming)
             }
             Event::Request(incoming) => match self.read_gateway_request(&incoming) {
-                Ok((host, body)) => self.enqueue(host, body, 0, incoming),
+                Ok((host, body)) => self.enqueue(host, body, incoming),
                 Err(fault) => incoming.refuse(&fault),
             },
         }
@@ -154,15 +163,14 @@ impl Bmsc {
             Ok(gar) => gar,
             Err(fault) => return incoming.refuse(&fault),
         };
-        match sender(self.config.servers.iter().map(Server::party), &incoming) {
-            Ok(server) => {
-                let flows = gar.bearers.len();
-                self.enqueue(server.host.into(), Body::Action(gar), flows, incoming);
-            }
+        match sender(
+            self.ledger.config.servers.iter().map(Server::party),
+            &incoming,
+        ) {
+            Ok(server) => self.enqueue(server.host.into(), Body::Action(gar), incoming),
             Err(fault) => {
-                if self.refusals.allows() {
-                    tracing::warn!(%fault, "refused a request");
-                }
+                tracing::warn!(%fault, "refused a request");
+                self.tally.refused += gar.bearers.len() as u64;
                 incoming.answer(refuse_all(
                     &gar,
                     Blanket::NotAuthorized,
@@ -173,7 +181,7 @@ impl Bmsc {
     }
 
     fn read_gateway_request(&self, incoming: &Incoming) -> Result<(String, Body), Fault> {
-        let gateway = sender(self.config.sgmb.iter().map(Sgmb::party), incoming)?;
+        let gateway = sender(self.ledger.config.sgmb.iter().map(Sgmb::party), incoming)?;
         let request = incoming.request();
         let body = if request.command() == SESSION_TERMINATION {
             Body::Termination {
@@ -191,7 +199,7 @@ impl Bmsc {
         Ok((gateway.host.into(), body))
     }
 
-    fn enqueue(&mut self, host: String, body: Body, flows: usize, incoming: Incoming) {
+    fn enqueue(&mut self, host: String, body: Body, incoming: Incoming) {
         self.courier.heard_from(&host);
         let message = incoming.request();
         let request = Request {
@@ -201,19 +209,28 @@ impl Bmsc {
             host: host.clone(),
             body,
         };
+        let flows = request.bearers();
         self.backlog.push(&host, (request, incoming), flows);
     }
 
     async fn run_batch(&mut self) {
-        let batch = self.backlog.take_batch(self.ledger.plane.is_up());
-        let timers = self.timers_resume <= Instant::now() && has_timers(&self.ledger.state, now());
-        if batch.is_empty() && self.news.is_empty() && !timers {
+        let batch = self.backlog.take_batch(self.can_serve());
+        let (config, lost) = (self.ledger.config.clone(), self.ledger.lost_addresses());
+        let chores = self.timers_resume <= Instant::now()
+            && (has_timers(&self.ledger.state, now()) || self.is_reconfigured || !lost.is_empty());
+        if batch.is_empty() && self.news.is_empty() && !chores {
             return;
         }
         let outcome = self.ledger.transact(|state, attempt| {
-            let mut engine = Engine::new(&self.config, &self.areas, state, attempt);
+            let mut engine = Engine::new(&config, &self.areas, state, attempt);
             engine.attempt.input = 0;
-            if timers {
+            if chores {
+                if self.is_reconfigured {
+                    engine.follow_configuration();
+                }
+                if !lost.is_empty() {
+                    engine.give_up_on(&lost);
+                }
                 engine.run_timers();
             }
             for news in &self.news {
@@ -224,22 +241,32 @@ impl Bmsc {
                 engine.attempt.input += 1;
                 engine.answer(&waiting.request.0)
             };
-            batch.iter().map(answer).collect::<Vec<_>>()
+            (batch.iter().map(answer).collect::<Vec<_>>(), engine.tally)
         });
         let replies = match outcome.await {
-            Ok(replies) => replies,
+            Ok((replies, tally)) => {
+                self.is_reconfigured &= !chores;
+                self.tally += tally;
+                self.news.clear();
+                replies
+            }
             Err(Failure::Plane) => return self.backlog.put_back(batch),
-            Err(Failure::Store) => {
-                // What the news said will be heard again, since the state still calls for it.
+            Err(failure) => {
+                // The state still calls for what the news said, so that will be heard again. Only
+                // a restart may never be told twice, and is kept while the lead is in doubt.
+                let is_kept = |news: &News| {
+                    failure == Failure::NotLeading && matches!(news, News::Counters { .. })
+                };
+                self.news.retain(is_kept);
                 self.courier.pause();
                 self.timers_resume = Instant::now() + STORE_RETRY;
-                batch
-                    .iter()
-                    .map(|waiting| self.reply_unstored(&waiting.request.0))
+                let requests = batch.iter().map(|waiting| &waiting.request.0);
+                self.tally.refused += requests.clone().map(Request::bearers).sum::<usize>() as u64;
+                requests
+                    .map(|request| self.reply_unstored(request, failure))
                     .collect()
             }
         };
-        self.news.clear();
         for (waiting, reply) in batch.into_iter().zip(replies) {
             match (waiting.request, reply) {
                 ((_, incoming), Reply::Now(answer)) => incoming.answer(answer),
@@ -248,10 +275,13 @@ impl Bmsc {
         }
     }
 
-    fn reply_unstored(&self, request: &Request) -> Reply {
+    fn reply_unstored(&self, request: &Request, failure: Failure) -> Reply {
         let state = &self.ledger.state;
         match &request.body {
             _ if state.answers.get(&request.key).is_some() => Reply::Kept,
+            Body::Action(gar) if failure == Failure::NotLeading && !gar.is_heartbeat() => {
+                Reply::Now(Err(not_leading()))
+            }
             Body::Action(gar) => {
                 Reply::Now(refuse_all(gar, Blanket::NotStored, state.restart_counter()))
             }

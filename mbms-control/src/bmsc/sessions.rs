@@ -3,7 +3,7 @@
 //! A session records what the gateway holds and what it should hold. The next request follows
 //! from the difference, so nothing is lost while the gateway is away or this process restarts.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use mbms_diameter::codec::{Fault, ResultCode};
 use mbms_diameter::mb2c::{BearerResult, Diagnostic};
@@ -12,7 +12,7 @@ use mbms_diameter::{Action, CellList, Features, ServiceArea};
 
 use super::lifecycle::End;
 use super::{Engine, Rejection};
-use crate::config::Sgmb;
+use crate::config::{BmscConfig, Section, Sgmb};
 use crate::ledger::Carried;
 use crate::state::{BearerId, Leg, Millis, Session, State};
 
@@ -33,6 +33,7 @@ pub(super) struct Sent {
 /// The request that a session needs now. `repeat` says that the gateway may have seen a START.
 pub(super) fn next_request(
     state: &State,
+    config: &BmscConfig,
     sgmb: &Sgmb,
     session: &Session,
     repeat: bool,
@@ -64,7 +65,8 @@ pub(super) fn next_request(
             rar.set_mmes(&sgmb.mmes);
             rar.port_required = Some(PORT_REQUIRED);
             rar.data_mode = Some(DataMode::Unicast);
-            if let Some((source, group)) = sgmb.source.zip(sgmb.multicast_group) {
+            if let Some((source, group)) = config.source(bearer.address()).zip(sgmb.multicast_group)
+            {
                 rar.offer_multicast(SocketAddr::new(source, bearer.mb2u.port()), group);
             }
             rar.flags = (repeat || bearer.activation.is_none()).then_some(Flags::RE_ESTABLISHMENT);
@@ -81,14 +83,12 @@ pub(super) fn next_request(
 }
 
 /// Where the gateway wants SGi-mb.
-fn destination(sgmb: &Sgmb, raa: &Raa) -> Option<SocketAddr> {
+fn destination(sgmb: &Sgmb, source: Option<IpAddr>, raa: &Raa) -> Option<SocketAddr> {
     if raa.data_mode == Some(DataMode::Multicast) {
         return Some(SocketAddr::new(sgmb.multicast_group?, MULTICAST_PORT));
     }
-    raa.unicast().find(|address| {
-        sgmb.source
-            .is_none_or(|source| source.is_ipv4() == address.is_ipv4())
-    })
+    raa.unicast()
+        .find(|address| source.is_none_or(|source| source.is_ipv4() == address.is_ipv4()))
 }
 
 fn refusal(fault: &Fault) -> End {
@@ -158,7 +158,7 @@ impl Engine<'_> {
                 self.state
                     .update_remote(&sgmb.host, |remote| remote.heartbeat = Some(heartbeat));
                 self.state.sessions.update(&sent.serial, acknowledge);
-                if let Err(end) = self.establish(&session, destination(sgmb, raa)) {
+                if let Err(end) = self.establish(&session, sgmb, raa) {
                     self.end_bearer(session.bearer, &end);
                 }
             }
@@ -180,7 +180,7 @@ impl Engine<'_> {
         }
     }
 
-    fn establish(&mut self, session: &Session, destination: Option<SocketAddr>) -> Result<(), End> {
+    fn establish(&mut self, session: &Session, sgmb: &Sgmb, raa: &Raa) -> Result<(), End> {
         let Some(mut bearer) = self.state.bearers.get(&session.bearer).cloned() else {
             return Ok(());
         };
@@ -190,7 +190,8 @@ impl Engine<'_> {
                 Some(Diagnostic::GATEWAY_PERMANENT_ERROR),
             )
         };
-        let destination = destination.ok_or_else(unusable)?;
+        let source = self.config.source(bearer.address());
+        let destination = destination(sgmb, source, raa).ok_or_else(unusable)?;
         self.attempt
             .claim(0, bearer.flow_name())
             .map_err(|refusal| End::rejected(refusal.into(), None))?;
@@ -202,10 +203,10 @@ impl Engine<'_> {
         if untold
             && !destination.ip().is_multicast()
             && self.attempt.is_busy(bearer.mb2u.port())
-            && let Some(other) = self.state.free_port(self.config.ports(None), self.attempt)
+            && let Some(other) = self.state.free_port(self.config.ports(), self.attempt)
         {
-            self.state.take_port(other.port());
-            bearer.mb2u.set_port(other.port());
+            self.state.take_port(other);
+            bearer.mb2u.set_port(other);
         }
         bearer.leg = Leg::Sgmb {
             session: session.serial,

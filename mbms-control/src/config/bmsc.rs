@@ -1,23 +1,31 @@
 //! The `[control]` section.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use mbms_diameter::{Plmn, SessionDuration};
+use mbms_diameter::node::Application;
+use mbms_diameter::{Plmn, SessionDuration, mb2c, sgmb};
 use serde::Deserialize;
 
 use super::check::{At, Checked};
+use super::cluster::Site;
 use super::media::{Egress, M1, Ports, Sync, default_port_rest};
-use super::units::{Prefix, Span16, lower_case};
-use super::{AreaConfig, Diameter, InvalidSetting, Party, Server};
+use super::route::StaticGateway;
+use super::section::resolve_paths;
+use super::units::Span16;
+use super::{
+    AreaConfig, Dataplanes, Diameter, EtcdConfig, InvalidSetting, Party, Route, Section, Server,
+    Sgmb,
+};
 
 /// The settings of `mbms control`.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BmscConfig {
     pub(crate) diameter: Diameter,
+    #[serde(default)]
     mb2u: Mb2u,
     #[serde(default)]
     pub(crate) tmgi: TmgiConfig,
@@ -34,23 +42,30 @@ pub struct BmscConfig {
     static_gateway: Option<StaticGateway>,
     pub(crate) sgmb: Option<Sgmb>,
     m1: Option<M1>,
+    etcd: Option<EtcdConfig>,
+    dataplanes: Option<Dataplanes>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 struct Mb2u {
-    address: IpAddr,
-    /// Below the range from which Linux picks ports for clients.
-    #[serde(default = "default_ports")]
+    address: Option<IpAddr>,
     ports: Span16,
-    #[serde(default = "default_port_rest", with = "humantime_serde")]
+    #[serde(with = "humantime_serde")]
     port_rest: Duration,
 }
 
-fn default_ports() -> Span16 {
-    Span16 {
-        first: 10_000,
-        last: 29_999,
+impl Default for Mb2u {
+    fn default() -> Self {
+        Self {
+            address: None,
+            // Below the range from which Linux picks ports for clients.
+            ports: Span16 {
+                first: 10_000,
+                last: 29_999,
+            },
+            port_rest: default_port_rest(),
+        }
     }
 }
 
@@ -88,59 +103,20 @@ impl Default for Heartbeat {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct StaticGateway {
-    pub(crate) address: IpAddr,
-    pub(crate) source: Option<IpAddr>,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Sgmb {
-    #[serde(deserialize_with = "lower_case")]
-    pub(crate) host: String,
-    pub(crate) realm: Option<String>,
-    #[serde(default)]
-    addresses: Vec<Prefix>,
-    connect: Option<SocketAddr>,
-    #[serde(default)]
-    tls: bool,
-    #[serde(default)]
-    via: Vec<String>,
-    #[serde(default)]
-    pub(crate) mmes: Vec<IpAddr>,
-    pub(crate) source: Option<IpAddr>,
-    pub(crate) multicast_group: Option<IpAddr>,
-    #[serde(default = "default_start_timeout", with = "humantime_serde")]
-    pub(crate) start_timeout: Duration,
-    #[serde(default)]
-    pub(crate) release_on_path_failure: bool,
-}
-
-fn default_start_timeout() -> Duration {
-    Duration::from_secs(30)
-}
-
-/// Where the bearers go.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Route<'a> {
-    Static(&'a StaticGateway),
-    Sgmb(&'a Sgmb),
-    M1(&'a M1),
-}
-
 impl BmscConfig {
-    pub(crate) const SECTION: &str = "control";
-
     /// Takes relative file names as lying in `base`.
     pub fn resolve_paths(&mut self, base: &Path) {
-        self.diameter.resolve_paths(base);
+        resolve_paths(
+            base,
+            &mut self.diameter,
+            &mut self.etcd,
+            &mut self.dataplanes,
+        );
     }
 
     /// Checks the settings against their limits and each other. Reads no file.
     pub fn validate(&self) -> Result<(), InvalidSetting> {
-        let at = At::section(Self::SECTION);
+        let at = At::section(Self::NAME);
         let servers = self
             .servers
             .iter()
@@ -151,7 +127,7 @@ impl BmscConfig {
             .iter()
             .map(|sgmb| (at.table("sgmb"), sgmb.party()));
         self.diameter.check(&at, servers.chain(gateway).collect())?;
-        self.ports(None).check(&at.table("mb2u"))?;
+        self.ports().check(&at.table("mb2u"))?;
         at.require(
             self.tmgi.plmn.is_decimal(),
             "tmgi.plmn",
@@ -177,49 +153,43 @@ impl BmscConfig {
         self.check_areas(&at)?;
         self.sync.check(&at.table("sync"))?;
         self.output.check(&at.table("output"))?;
+        self.check_cluster()?;
         self.check_route(&at)
     }
 
-    /// Checks that the certificates and the key can be used.
+    /// Checks that the certificates, keys and passwords can be used.
     pub fn check_files(&self) -> Result<(), InvalidSetting> {
-        self.diameter.load_tls(Self::SECTION).map(drop)
+        self.credentials().map(drop)
     }
 
     pub(crate) fn server(&self, host: &str) -> Option<&Server> {
         self.servers.iter().find(|server| server.host == host)
     }
 
-    pub(crate) fn parties(&self) -> impl Iterator<Item = Party<'_>> {
-        self.servers
-            .iter()
-            .map(Server::party)
-            .chain(self.sgmb.iter().map(Sgmb::party))
-    }
-
-    pub(crate) fn ports(&self, server: Option<&Server>) -> Ports {
-        let address = server
-            .and_then(|server| server.mb2u_address)
-            .unwrap_or(self.mb2u.address);
+    pub(crate) fn ports(&self) -> Ports {
         Ports {
-            address,
             range: self.mb2u.ports,
             rest: self.mb2u.port_rest,
         }
     }
 
+    /// Where a server sends MB2-U, unless that depends on the bearer's host.
+    pub(crate) fn local_address(&self, server: &Server) -> Option<IpAddr> {
+        server.mb2u_address.or(self.mb2u.address)
+    }
+
     /// `None` only before validation.
     pub(crate) fn route(&self) -> Option<Route<'_>> {
-        let signalled = self.sgmb.as_ref().map(Route::Sgmb);
-        signalled
-            .or(self.m1.as_ref().map(Route::M1))
-            .or(self.static_gateway.as_ref().map(Route::Static))
+        self.routes().next()
+    }
+
+    fn routes(&self) -> impl Iterator<Item = Route<'_>> {
+        let fixed = self.static_gateway.iter().map(Route::Static);
+        (fixed.chain(self.sgmb.iter().map(Route::Sgmb))).chain(self.m1.iter().map(Route::M1))
     }
 
     fn check_server(&self, at: &At, index: usize) -> Checked {
         let server = &self.servers[index];
-        let local = self.ports(Some(server)).address;
-        at.host_address("mb2u_address", local)?;
-        server.party().check_as_sender(at, local)?;
         let mut earlier = self.servers[..index].iter();
         if let Some(other) = earlier.find(|other| {
             server
@@ -258,76 +228,72 @@ impl BmscConfig {
     }
 
     fn check_route(&self, at: &At) -> Checked {
-        let given = [
-            ("static_gateway", self.static_gateway.is_some()),
-            ("sgmb", self.sgmb.is_some()),
-            ("m1", self.m1.is_some()),
-        ];
-        let mut given = given.iter().filter(|(_, given)| *given);
-        if let (Some((first, _)), Some((second, _))) = (given.next(), given.next()) {
-            return Err(at.invalid(
-                second,
-                format_args!("contradicts control.{first}: bearers go one way"),
-            ));
-        }
-        let source = |at: &At, source: Option<IpAddr>, destination: Option<IpAddr>| {
-            let Some(source) = source else { return Ok(()) };
-            at.host_address("source", source)?;
-            let alike = destination.is_none_or(|address| address.is_ipv4() == source.is_ipv4());
-            at.require(alike, "source", "must be of the destination's IP version")
-        };
-        match self.route() {
-            None => Err(at.invalid(
+        let mut given = self.routes();
+        let missing = || {
+            at.invalid(
                 "static_gateway",
                 "is missing; give it, or control.sgmb, or control.m1",
-            )),
-            Some(Route::M1(m1)) => m1.check(&at.table("m1")),
-            Some(Route::Static(gateway)) => {
-                let (at, address) = (at.table("static_gateway"), gateway.address);
-                if !address.is_multicast() {
-                    at.host_address("address", address)?;
-                }
-                let mut own = self
-                    .servers
-                    .iter()
-                    .map(Some)
-                    .chain([None])
-                    .map(|server| self.ports(server).address);
-                at.require(
-                    own.all(|own| own != address),
-                    "address",
-                    "must not be an MB2-U address",
-                )?;
-                source(&at, gateway.source, Some(address))
+            )
+        };
+        let route = given.next().ok_or_else(missing)?;
+        if let Some(second) = given.next() {
+            let problem = format!("contradicts control.{}: bearers go one way", route.table());
+            return Err(at.invalid(second.table(), problem));
+        }
+        let sites = Site::all(
+            at,
+            self.dataplanes(),
+            ("mb2u", self.mb2u.address),
+            (route.table(), route.source()),
+        )?;
+        let mut inputs: Vec<_> = sites.iter().map(|site| site.address).collect();
+        for (index, server) in self.servers.iter().enumerate() {
+            let at = at.entry("server", index);
+            if let Some(own) = server.mb2u_address {
+                let problem = "contradicts dataplanes.host: each host has its own address";
+                at.require(self.dataplanes.is_none(), "mb2u_address", problem)?;
+                at.host_address("mb2u_address", own)?;
+                inputs.push(own);
             }
-            Some(Route::Sgmb(sgmb)) => {
-                let at = at.table("sgmb");
-                sgmb.realm
-                    .iter()
-                    .try_for_each(|realm| at.identity("realm", realm))?;
-                at.within(
-                    "start_timeout",
-                    sgmb.start_timeout,
-                    Duration::from_secs(1)..=Duration::from_secs(3600),
-                )?;
-                if let Some(group) = sgmb.multicast_group {
-                    at.require(group.is_multicast(), "multicast_group", "must be multicast")?;
-                    at.require(sgmb.source.is_some(), "multicast_group", "needs a source")?;
-                }
-                source(&at, sgmb.source, sgmb.multicast_group)
+            for site in &sites {
+                let address = server.mb2u_address.unwrap_or(site.address);
+                server.party().check_as_sender(&at, address)?;
             }
         }
+        route.check(&at.table(route.table()), &sites, &inputs)
     }
 }
 
-impl Sgmb {
-    pub(crate) fn party(&self) -> Party<'_> {
-        Party {
-            host: &self.host,
-            addresses: &self.addresses,
-            connect: self.connect,
-            tls: self.tls,
-            via: &self.via,
-        }
+impl Section for BmscConfig {
+    const NAME: &str = "control";
+
+    fn check(&self) -> Checked {
+        self.validate()
+    }
+
+    fn diameter(&self) -> &Diameter {
+        &self.diameter
+    }
+
+    fn applications(&self) -> Vec<Application> {
+        let sgmb = self.sgmb.as_ref().map(|_| sgmb::BMSC);
+        [mb2c::BMSC].into_iter().chain(sgmb).collect()
+    }
+
+    fn parties(&self) -> impl Iterator<Item = Party<'_>> {
+        let servers = self.servers.iter().map(Server::party);
+        servers.chain(self.sgmb.iter().map(Sgmb::party))
+    }
+
+    fn etcd(&self) -> Option<&EtcdConfig> {
+        self.etcd.as_ref()
+    }
+
+    fn dataplanes(&self) -> Option<&Dataplanes> {
+        self.dataplanes.as_ref()
+    }
+
+    fn local_source(&self) -> Option<IpAddr> {
+        self.route()?.source()
     }
 }

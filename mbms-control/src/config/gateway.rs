@@ -4,12 +4,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
+use mbms_diameter::node::Application;
+use mbms_diameter::sgmb;
 use serde::Deserialize;
 
-use super::check::At;
+use super::check::{At, Checked};
+use super::cluster::Site;
 use super::media::{Egress, M1, Ports, default_port_rest};
+use super::section::resolve_paths;
 use super::units::{Prefix, Span16, lower_case};
-use super::{Diameter, InvalidSetting, Party};
+use super::{Dataplanes, Diameter, EtcdConfig, InvalidSetting, Party, Section};
 
 /// The settings of `mbms gateway`.
 #[derive(Debug, Clone, Deserialize)]
@@ -18,10 +22,13 @@ pub struct GatewayConfig {
     pub(crate) diameter: Diameter,
     #[serde(default, rename = "bmsc")]
     bmscs: Vec<BmscPeer>,
+    #[serde(default)]
     pub(crate) sgimb: Sgimb,
     pub(crate) m1: M1,
     #[serde(default)]
     pub(crate) output: Egress,
+    etcd: Option<EtcdConfig>,
+    dataplanes: Option<Dataplanes>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -38,37 +45,46 @@ struct BmscPeer {
 }
 
 #[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 pub(crate) struct Sgimb {
-    address: IpAddr,
-    /// Apart from the BM-SC's default, so that both fit on one address.
-    #[serde(default = "default_ports")]
+    pub(crate) address: Option<IpAddr>,
     ports: Span16,
-    #[serde(default = "default_port_rest", with = "humantime_serde")]
+    #[serde(with = "humantime_serde")]
     port_rest: Duration,
-    #[serde(default)]
     pub(crate) multicast: bool,
     pub(crate) interface: Option<String>,
 }
 
-fn default_ports() -> Span16 {
-    Span16 {
-        first: 40_000,
-        last: 59_999,
+impl Default for Sgimb {
+    fn default() -> Self {
+        Self {
+            address: None,
+            // Apart from the BM-SC's default, so that both fit on one address.
+            ports: Span16 {
+                first: 40_000,
+                last: 59_999,
+            },
+            port_rest: default_port_rest(),
+            multicast: false,
+            interface: None,
+        }
     }
 }
 
 impl GatewayConfig {
-    pub(crate) const SECTION: &str = "gateway";
-
     /// Takes relative file names as lying in `base`.
     pub fn resolve_paths(&mut self, base: &Path) {
-        self.diameter.resolve_paths(base);
+        resolve_paths(
+            base,
+            &mut self.diameter,
+            &mut self.etcd,
+            &mut self.dataplanes,
+        );
     }
 
     /// Checks the settings against their limits and each other. Reads no file.
     pub fn validate(&self) -> Result<(), InvalidSetting> {
-        let at = At::section(Self::SECTION);
+        let at = At::section(Self::NAME);
         let bmscs = || {
             self.bmscs()
                 .enumerate()
@@ -77,14 +93,23 @@ impl GatewayConfig {
         at.require(!self.bmscs.is_empty(), "bmsc", "must list a BM-SC")?;
         self.diameter.check(&at, bmscs().collect())?;
         self.ports().check(&at.table("sgimb"))?;
-        bmscs().try_for_each(|(at, bmsc)| bmsc.check_as_sender(&at, self.sgimb.address))?;
-        self.m1.check(&at.table("m1"))?;
+        self.check_cluster()?;
+        let sites = Site::all(
+            &at,
+            self.dataplanes(),
+            ("sgimb", self.sgimb.address),
+            ("m1", self.m1.source),
+        )?;
+        for site in &sites {
+            bmscs().try_for_each(|(at, bmsc)| bmsc.check_as_sender(&at, site.address))?;
+        }
+        self.m1.check(&at.table("m1"), &sites)?;
         self.output.check(&at.table("output"))
     }
 
-    /// Checks that the certificates and the key can be used.
+    /// Checks that the certificates, keys and passwords can be used.
     pub fn check_files(&self) -> Result<(), InvalidSetting> {
-        self.diameter.load_tls(Self::SECTION).map(drop)
+        self.credentials().map(drop)
     }
 
     pub(crate) fn bmscs(&self) -> impl Iterator<Item = Party<'_>> {
@@ -99,9 +124,40 @@ impl GatewayConfig {
 
     pub(crate) fn ports(&self) -> Ports {
         Ports {
-            address: self.sgimb.address,
             range: self.sgimb.ports,
             rest: self.sgimb.port_rest,
         }
+    }
+}
+
+impl Section for GatewayConfig {
+    const NAME: &str = "gateway";
+
+    fn check(&self) -> Checked {
+        self.validate()
+    }
+
+    fn diameter(&self) -> &Diameter {
+        &self.diameter
+    }
+
+    fn applications(&self) -> Vec<Application> {
+        vec![sgmb::GATEWAY]
+    }
+
+    fn parties(&self) -> impl Iterator<Item = Party<'_>> {
+        self.bmscs()
+    }
+
+    fn etcd(&self) -> Option<&EtcdConfig> {
+        self.etcd.as_ref()
+    }
+
+    fn dataplanes(&self) -> Option<&Dataplanes> {
+        self.dataplanes.as_ref()
+    }
+
+    fn local_source(&self) -> Option<IpAddr> {
+        self.m1.source
     }
 }

@@ -8,12 +8,12 @@ use mbms_api::{Closing, Output, SyncSettings};
 use serde::Deserialize;
 
 use super::check::{At, Checked};
+use super::cluster::Site;
 use super::units::{Prefix, Span16};
 
-/// An address of this host, with a UDP port for each bearer.
+/// The UDP ports for bearers. Each is used on one host only, so that groups and TEIDs are unique.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Ports {
-    pub(crate) address: IpAddr,
     pub(crate) range: Span16,
     pub(crate) rest: Duration,
 }
@@ -24,7 +24,6 @@ pub(super) fn default_port_rest() -> Duration {
 
 impl Ports {
     pub(super) fn check(&self, at: &At) -> Checked {
-        at.host_address("address", self.address)?;
         at.require(self.range.first != 0, "ports", "must not include 0")?;
         at.within(
             "port_rest",
@@ -85,7 +84,7 @@ impl Egress {
 #[serde(deny_unknown_fields)]
 pub(crate) struct M1 {
     groups: Prefix,
-    pub(crate) source: IpAddr,
+    pub(super) source: Option<IpAddr>,
     #[serde(default = "gtp_u_port")]
     port: u16,
     #[serde(default)]
@@ -116,7 +115,7 @@ impl M1 {
         )
     }
 
-    pub(super) fn check(&self, at: &At) -> Checked {
+    pub(super) fn check(&self, at: &At, sites: &[Site]) -> Checked {
         let net = self.groups.0;
         let multicast = net.network().is_multicast() && net.broadcast().is_multicast();
         at.require(
@@ -124,12 +123,8 @@ impl M1 {
             "groups",
             "must be multicast, such as \"232.1.0.0/16\"",
         )?;
-        at.host_address("source", self.source)?;
-        at.require(
-            self.source.is_ipv4() == net.addr().is_ipv4(),
-            "source",
-            "must be of the IP version of the groups",
-        )?;
+        let check_source = |site: &Site| site.check_source(net.addr(), Some("eNBs join by source"));
+        sites.iter().try_for_each(check_source)?;
         at.require(self.port != 0, "port", "must not be 0")?;
         at.require(
             self.teid_base <= 0xffff_0000,

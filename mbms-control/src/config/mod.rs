@@ -3,17 +3,22 @@
 
 mod bmsc;
 mod check;
+mod cluster;
 mod diameter;
 mod gateway;
 mod media;
 mod policy;
+mod route;
+mod section;
 mod units;
 
 pub use bmsc::BmscConfig;
-pub(crate) use bmsc::{Route, Sgmb};
 pub use check::{At, Checked, InvalidSetting};
+pub(crate) use cluster::{Dataplanes, EtcdConfig, HostConfig};
 pub(crate) use diameter::{Diameter, Party};
 pub use gateway::GatewayConfig;
 pub(crate) use media::Ports;
 pub(crate) use policy::{AreaConfig, RohcVersion, Server};
+pub(crate) use route::{Route, Sgmb};
+pub(crate) use section::{Credentials, Section};
 pub use units::{BitRate, InvalidBitRate, Prefix, Span, Span16};

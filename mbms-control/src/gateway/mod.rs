@@ -1,90 +1,100 @@
 //! The MBMS gateway's loop. It has no signalling to the MME.
 
+mod terminations;
 mod tunnels;
 
-use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_diameter::Action;
 use mbms_diameter::codec::{Fault, ResultCode};
 use mbms_diameter::node::{Event, Incoming, Peer};
-use mbms_diameter::sgmb::{self, ABORT_SESSION, Rar};
+use mbms_diameter::sgmb::{ABORT_SESSION, Rar};
 
-use crate::StartError;
 use crate::backlog::{Backlog, Waiting};
-use crate::config::GatewayConfig;
 use crate::ledger::{Failure, Ledger, now};
-use crate::signalling::{Signalling, sender};
+use crate::process::Role;
+use crate::signalling::{Signalling, not_leading, sender};
+use crate::snapshot::Tally;
 use crate::state::{Answer, Tunnel};
+use terminations::Terminations;
 use tunnels::{Engine, Request};
 
 const TICK: Duration = Duration::from_millis(250);
 
-/// The gateway's control process.
-pub struct Gateway {
-    config: Arc<GatewayConfig>,
+pub(crate) struct Gateway {
     ledger: Ledger<Tunnel>,
     signalling: Signalling,
     backlog: Backlog<(Request, Incoming)>,
     /// BM-SCs that have connected, and so shown whether they have restarted.
     arrivals: Vec<Arc<Peer>>,
+    terminations: Terminations,
+    tally: Tally,
 }
 
-impl Gateway {
-    /// Opens the state and the Diameter ports, as [`Bmsc::start`](crate::Bmsc::start) does.
-    pub fn start(config: GatewayConfig, state_dir: &Path) -> Result<Self, StartError> {
-        config.validate()?;
-        let config = Arc::new(config);
-        let ledger = Ledger::open(state_dir, config.clone(), |_, _| {})?;
-        let (applications, counter) = (vec![sgmb::GATEWAY], ledger.state.restart_counter());
-        let signalling = Signalling::start(
-            GatewayConfig::SECTION,
-            &config.diameter,
-            applications,
-            config.bmscs(),
-            counter,
-        )?;
-        Ok(Self {
-            config,
+impl Role for Gateway {
+    type Row = Tunnel;
+
+    fn new(ledger: Ledger<Tunnel>, signalling: Signalling) -> Self {
+        Self {
             ledger,
             signalling,
             backlog: Backlog::new(),
             arrivals: Vec::new(),
-        })
-    }
-
-    /// The Diameter addresses bound: first those for TCP, then those for TLS.
-    pub fn listening(&self) -> &[SocketAddr] {
-        &self.signalling.listening
-    }
-
-    /// Serves until `stop` ends, and then takes leave of the peers. The bearers go on.
-    pub async fn run(mut self, stop: impl Future<Output = ()>) {
-        tokio::pin!(stop);
-        loop {
-            tokio::select! {
-                biased;
-                () = &mut stop => break,
-                Some(event) = self.signalling.events.recv() => self.take(event),
-                () = self.ledger.plane.changed() => {}
-                () = tokio::task::yield_now(), if self.backlog.has_batch(self.ledger.plane.is_up()) => {}
-                () = tokio::time::sleep(TICK) => {}
-            }
-            while let Ok(event) = self.signalling.events.try_recv() {
-                self.take(event);
-            }
-            self.ledger.reconcile().await;
-            self.run_batch().await;
+            terminations: Terminations::default(),
+            tally: Tally::default(),
         }
-        drop(self.backlog);
-        self.signalling.node.shut_down().await;
+    }
+
+    fn parts(&mut self) -> (&mut Ledger<Tunnel>, &Signalling) {
+        (&mut self.ledger, &self.signalling)
+    }
+
+    fn into_signalling(self) -> Signalling {
+        self.signalling
+    }
+
+    fn tally(&self) -> Tally {
+        self.tally
+    }
+
+    async fn wait(&mut self) {
+        let busy = self.backlog.has_batch(self.can_serve());
+        tokio::select! {
+            biased;
+            Some(event) = self.signalling.events.recv() => self.take(event),
+            () = self.ledger.fleet.changed() => {}
+            () = tokio::task::yield_now(), if busy => {}
+            () = tokio::time::sleep(TICK) => {}
+        }
+    }
+
+    async fn work(&mut self) {
+        while let Ok(event) = self.signalling.events.try_recv() {
+            self.take(event);
+        }
+        self.ledger.reconcile().await;
+        self.run_batch().await;
+        self.terminations.send(&self.ledger, &self.signalling.node);
+    }
+}
+
+impl Gateway {
+    /// Whether there is no point in waiting for a data plane.
+    fn can_serve(&self) -> bool {
+        self.ledger.fleet.is_up() || !self.ledger.is_leading()
     }
 
     fn take(&mut self, event: Event) {
         match event {
-            Event::Opened(peer) if self.config.bmscs().any(|bmsc| bmsc.host == peer.host) => {
+            Event::Opened(peer)
+                if self
+                    .ledger
+                    .config
+                    .bmscs()
+                    .any(|bmsc| bmsc.host == peer.host) =>
+            {
+                self.arrivals.retain(|earlier| *earlier != peer);
                 self.arrivals.push(peer)
             }
             Event::Opened(_) | Event::Closed(_) => {}
@@ -103,11 +113,15 @@ impl Gateway {
     }
 
     fn read(&self, incoming: &Incoming) -> Result<Request, Fault> {
-        let (bmsc, message) = (sender(self.config.bmscs(), incoming)?, incoming.request());
+        let (bmsc, message) = (
+            sender(self.ledger.config.bmscs(), incoming)?,
+            incoming.request(),
+        );
         Ok(Request {
             bmsc: bmsc.host.into(),
             key: Answer::key_for(bmsc.host, message),
             session_id: message.session_id().unwrap_or_default(),
+            realm: message.origin_realm(),
             restart_counter: message.restart_counter(),
             rar: (message.command() != ABORT_SESSION)
                 .then(|| message.body::<Rar>())
@@ -116,9 +130,10 @@ impl Gateway {
     }
 
     async fn run_batch(&mut self) {
-        let batch = self.backlog.take_batch(self.ledger.plane.is_up());
+        let batch = self.backlog.take_batch(self.can_serve());
+        let (config, terminated) = (self.ledger.config.clone(), self.terminations.answered());
         let untidy = self.ledger.state.is_untidy(now());
-        if batch.is_empty() && self.arrivals.is_empty() && !untidy {
+        if batch.is_empty() && self.arrivals.is_empty() && terminated.is_empty() && !untidy {
             return;
         }
         let outcome = self.ledger.transact(|state, attempt| {
@@ -126,10 +141,15 @@ impl Gateway {
                 state.tidy(attempt.now);
             }
             let mut engine = Engine {
-                config: &self.config,
+                config: &config,
                 state,
                 attempt,
             };
+            for session in &terminated {
+                if let Some(port) = engine.state.tunnels.index().ports.get(session).copied() {
+                    engine.close(port, "its data plane is down");
+                }
+            }
             for peer in &self.arrivals {
                 engine.note_counters(&peer.host, peer.restart_counter, peer.origin_state_id);
             }
@@ -140,8 +160,12 @@ impl Gateway {
             batch.iter().enumerate().map(answer).collect()
         });
         let answers: Vec<_> = match outcome.await {
-            Ok(answers) => answers,
+            Ok(answers) => {
+                self.arrivals.clear();
+                answers
+            }
             Err(Failure::Plane) => return self.backlog.put_back(batch),
+            Err(Failure::NotLeading) => vec![Err(not_leading()); batch.len()],
             Err(Failure::Store) => vec![
                 Err(Fault::new(
                     ResultCode::TOO_BUSY,
@@ -150,10 +174,19 @@ impl Gateway {
                 batch.len()
             ],
         };
-        self.arrivals.clear();
-        batch
-            .into_iter()
-            .zip(answers)
-            .for_each(|(waiting, answer)| waiting.request.1.answer(answer));
+        for (waiting, answer) in batch.into_iter().zip(answers) {
+            let (request, incoming) = waiting.request;
+            match (
+                request
+                    .rar
+                    .is_none_or(|rar| rar.action != Action::Heartbeat),
+                &answer,
+            ) {
+                (false, _) => {}
+                (true, Ok(_)) => self.tally.granted += 1,
+                (true, Err(_)) => self.tally.refused += 1,
+            }
+            incoming.answer(answer);
+        }
     }
 }

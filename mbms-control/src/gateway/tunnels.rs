@@ -1,16 +1,16 @@
 //! The gateway's side of SGmb (TS 29.061 20.3): a session is a tunnel from SGi-mb to M1.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use mbms_api::{Flow, Input, Name, RefusalCode};
+use mbms_api::{Flow, Input, Name, Refusal, RefusalCode};
 use mbms_diameter::codec::{Avps, Fault, Group, ResultCode};
 use mbms_diameter::sgmb::{DataMode, MULTICAST_PORT, Raa, Rar};
 use mbms_diameter::{Action, Features};
 
 use crate::attempt::Attempt;
-use crate::config::GatewayConfig;
+use crate::config::{GatewayConfig, Section};
 use crate::ledger::{Carried, name};
-use crate::state::{Answer, BearerId, M1Leg, Multicast, State, Table, Tunnel};
+use crate::state::{Answer, BearerId, Load, M1Leg, Multicast, State, Table, Tunnel};
 
 #[derive(Debug)]
 pub(super) struct Request {
@@ -18,6 +18,7 @@ pub(super) struct Request {
     /// Where its answer is kept.
     pub(super) key: String,
     pub(super) session_id: String,
+    pub(super) realm: Option<String>,
     pub(super) restart_counter: Option<u32>,
     /// `None` for an ASR.
     pub(super) rar: Option<Rar>,
@@ -28,6 +29,16 @@ pub(super) struct Engine<'a> {
     pub(super) config: &'a GatewayConfig,
     pub(super) state: &'a mut State,
     pub(super) attempt: &'a mut Attempt,
+}
+
+fn uncarried(refusal: Refusal) -> Fault {
+    match refusal.code {
+        RefusalCode::Full => Fault::new(ResultCode::OUT_OF_RESOURCES, "the data plane is full"),
+        _ => Fault::new(
+            ResultCode::UNABLE_TO_COMPLY,
+            "the data plane cannot carry the bearer",
+        ),
+    }
 }
 
 impl Engine<'_> {
@@ -53,8 +64,11 @@ impl Engine<'_> {
             return Ok(earlier);
         }
         self.note_counters(&request.bmsc, request.restart_counter, None);
+        self.state.update_remote(&request.bmsc, |remote| {
+            remote.realm.clone_from(&request.realm)
+        });
         let session = (request.bmsc.clone(), request.session_id.clone());
-        let port = self.state.tunnels.index().get(&session).copied();
+        let port = self.state.tunnels.index().ports.get(&session).copied();
         let known = |code| port.ok_or_else(|| Fault::new(code, "there is no such session"));
         let mut raa = Raa::default();
         raa.action = request.rar.as_ref().map(|rar| rar.action);
@@ -102,12 +116,6 @@ impl Engine<'_> {
                 "a START needs a TMGI and a service area",
             ));
         };
-        if self.attempt.plane_down {
-            return Err(Fault::new(
-                ResultCode::TOO_BUSY,
-                "the data plane is not running",
-            ));
-        }
         let bearer = BearerId {
             tmgi,
             flow_id: rar.flow_id.unwrap_or(0),
@@ -120,22 +128,14 @@ impl Engine<'_> {
                     "the session belongs to another bearer",
                 ));
             }
-            None => {
-                let free = self.state.free_port(self.config.ports(), self.attempt);
-                let unicast = free.ok_or_else(|| {
-                    Fault::new(ResultCode::OUT_OF_RESOURCES, "no SGi-mb port is free")
-                })?;
-                let (destination, teid) = self.config.m1.allocate(unicast.port());
-                (
-                    unicast,
-                    M1Leg {
-                        source: self.config.m1.source,
-                        destination,
-                        teid,
-                    },
-                )
-            }
+            None => self.allocate()?,
         };
+        if !self.attempt.placement.is_up(unicast.ip()) {
+            return Err(Fault::new(
+                ResultCode::TOO_BUSY,
+                "the data plane is not running",
+            ));
+        }
         let tunnel = Tunnel {
             unicast,
             multicast: self.multicast(&request.bmsc, rar),
@@ -148,15 +148,7 @@ impl Engine<'_> {
         };
         self.attempt
             .claim(0, tunnel.flow_name())
-            .map_err(|refusal| match refusal.code {
-                RefusalCode::Full => {
-                    Fault::new(ResultCode::OUT_OF_RESOURCES, "the data plane is full")
-                }
-                _ => Fault::new(
-                    ResultCode::UNABLE_TO_COMPLY,
-                    "the data plane cannot carry the bearer",
-                ),
-            })?;
+            .map_err(uncarried)?;
         if let Some(offered) = Features::announced(&rar.features) {
             raa.features =
                 Features(offered.0 & (Features::HEARTBEAT | Features::CELL_LIST).0).announce();
@@ -174,6 +166,25 @@ impl Engine<'_> {
         }
         self.state.tunnels.put(tunnel);
         Ok(())
+    }
+
+    fn allocate(&mut self) -> Result<(SocketAddr, M1Leg), Fault> {
+        let (load, local) = (Tunnel::load(self.state), self.config.sgimb.address);
+        let placed = self.attempt.placement.choose(self.state, load, local);
+        let address = placed.map_err(uncarried)?;
+        let free = self.state.free_port(self.config.ports(), self.attempt);
+        let port =
+            free.ok_or_else(|| Fault::new(ResultCode::OUT_OF_RESOURCES, "no SGi-mb port is free"))?;
+        let (destination, teid) = self.config.m1.allocate(port);
+        let source = self.config.source(address).unwrap_or(address);
+        Ok((
+            (address, port).into(),
+            M1Leg {
+                source,
+                destination,
+                teid,
+            },
+        ))
     }
 
     /// Takes up an offer of multicast, if that is wanted and its source is the BM-SC's own.
@@ -195,7 +206,7 @@ impl Engine<'_> {
         })
     }
 
-    fn close(&mut self, port: u16, why: &str) {
+    pub(super) fn close(&mut self, port: u16, why: &str) {
         if let Some(tunnel) = self.state.tunnels.remove(&port) {
             self.state
                 .rest_port(port, self.config.ports(), self.attempt.now);
@@ -209,11 +220,18 @@ impl Engine<'_> {
 
 impl Carried for Tunnel {
     type Config = GatewayConfig;
-    const ROLE: &str = GatewayConfig::SECTION;
     const TABLE: &str = "gateway";
 
     fn table(state: &State) -> &Table<Self> {
         &state.tunnels
+    }
+
+    fn load(state: &State) -> &Load {
+        &state.tunnels.index().hosts
+    }
+
+    fn address(&self) -> IpAddr {
+        self.unicast.ip()
     }
 
     /// Two BM-SCs could use one TMGI, so the port is part of the name.

@@ -94,8 +94,29 @@ pub(crate) struct Activation {
     pub(crate) deadline_ms: Option<Millis>,
 }
 
+/// How many bearers have each input address.
+#[derive(Debug, Default)]
+pub(crate) struct Load(HashMap<IpAddr, usize>);
+
+impl Load {
+    pub(crate) fn at(&self, address: IpAddr) -> usize {
+        self.0.get(&address).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let in_use = self.0.iter().filter(|(_, count)| **count > 0);
+        in_use.map(|(address, _)| *address)
+    }
+
+    pub(super) fn add(&mut self, address: IpAddr, step: isize) {
+        let count = self.0.entry(address).or_default();
+        *count = count.saturating_add_signed(step);
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Usage {
+    pub(crate) hosts: Load,
     pub(crate) ports: HashSet<u16>,
     /// The sum of the guaranteed bit rates in each service area.
     pub(crate) load: HashMap<u16, u64>,
@@ -122,6 +143,7 @@ impl Row for Bearer {
     }
 
     fn enter(&self, usage: &mut Usage) {
+        usage.hosts.add(self.mb2u.ip(), 1);
         usage.ports.insert(self.mb2u.port());
         for code in &self.coverage.areas {
             *usage.load.entry(*code).or_default() += u64::from(self.quality.guaranteed_bit_rate);
@@ -129,6 +151,7 @@ impl Row for Bearer {
     }
 
     fn leave(&self, usage: &mut Usage) {
+        usage.hosts.add(self.mb2u.ip(), -1);
         usage.ports.remove(&self.mb2u.port());
         for code in &self.coverage.areas {
             *usage.load.entry(*code).or_default() -= u64::from(self.quality.guaranteed_bit_rate);

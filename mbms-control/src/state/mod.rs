@@ -4,14 +4,14 @@ mod bearer;
 mod records;
 mod table;
 
-use std::net::SocketAddr;
+use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use mbms_diameter::codec::{Avps, Message};
 
-pub(crate) use bearer::{Activation, Bearer, BearerId, Coverage, Leg, M1Leg, Quality};
+pub(crate) use bearer::{Activation, Bearer, BearerId, Coverage, Leg, Load, M1Leg, Quality};
 pub(crate) use records::{
-    Answer, BearerNews, Hold, Lease, Multicast, Notice, Remote, Session, Settled, Tunnel,
+    Answer, BearerNews, Drain, Hold, Lease, Multicast, Notice, Remote, Session, Settled, Tunnel,
 };
 pub(crate) use table::{Row, Table};
 
@@ -52,10 +52,11 @@ pub(crate) struct State {
     pub(crate) notices: Table<Notice>,
     pub(crate) answers: Table<Answer>,
     pub(crate) tunnels: Table<Tunnel>,
+    pub(crate) drains: Table<Drain>,
 }
 
 impl State {
-    fn journals(&mut self) -> [&mut dyn Journal; 9] {
+    fn journals(&mut self) -> [&mut dyn Journal; 10] {
         let Self {
             counters,
             rests,
@@ -66,9 +67,10 @@ impl State {
             notices,
             answers,
             tunnels,
+            drains,
         } = self;
         [
-            counters, rests, remotes, leases, bearers, sessions, notices, answers, tunnels,
+            counters, rests, remotes, leases, bearers, sessions, notices, answers, tunnels, drains,
         ]
     }
 
@@ -81,12 +83,47 @@ impl State {
                 .into_iter()
                 .find(|table| Some(table.kind()) == kind)
             {
-                Some(table) => table.load(&json).map_err(|error| error.to_string()),
+                Some(table) => match table.load(&json) {
+                    Ok(own) if own == key => Ok(()),
+                    Ok(own) => Err(format!("its content belongs under {own:?}")),
+                    Err(error) => Err(error.to_string()),
+                },
                 None => Err("its kind is unknown".into()),
             };
             loaded.map_err(|problem| StoreError::Damaged { key, problem })?;
         }
         Ok(state)
+    }
+
+    /// Whether a peer would miss it.
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.leases.len() + self.tunnels.len() > 0
+    }
+
+    /// Looks for what records from outside can get wrong between them.
+    pub(crate) fn check(&self) -> Result<(), StoreError> {
+        let damaged = |key: String, problem: &str| {
+            let problem = problem.into();
+            Err(StoreError::Damaged { key, problem })
+        };
+        if self.counters.len() == 0 {
+            return damaged(
+                format!("{}/{}", Counters::KIND, Counters::KEY),
+                "it is missing",
+            );
+        }
+        let mut ports = HashSet::new();
+        for bearer in self.bearers.iter() {
+            let key = format!("{}/{}", Bearer::KIND, bearer.id);
+            let lease = self.leases.get(&bearer.id.tmgi);
+            if lease.is_none_or(|lease| lease.server != bearer.server) {
+                return damaged(key, "its server does not hold its TMGI");
+            }
+            if !ports.insert(bearer.mb2u.port()) {
+                return damaged(key, "another bearer has its port");
+            }
+        }
+        Ok(())
     }
 
     /// What the store needs to catch up.
@@ -148,7 +185,7 @@ impl State {
     }
 
     /// The next port that is neither in use nor resting. Going round keeps reuse far apart.
-    pub(crate) fn free_port(&self, ports: Ports, attempt: &mut Attempt) -> Option<SocketAddr> {
+    pub(crate) fn free_port(&self, ports: Ports, attempt: &mut Attempt) -> Option<u16> {
         if attempt.out_of_ports {
             return None;
         }
@@ -166,7 +203,7 @@ impl State {
                 && !attempt.is_busy(*port)
         });
         attempt.out_of_ports = port.is_none();
-        Some(SocketAddr::new(ports.address, port?))
+        port
     }
 
     pub(crate) fn take_port(&mut self, port: u16) {

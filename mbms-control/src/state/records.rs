@@ -9,7 +9,7 @@ use mbms_diameter::mb2c::{BearerEvent, BearerResult, Diagnostic};
 use mbms_diameter::{FlowId, Tmgi};
 use serde::{Deserialize, Serialize};
 
-use super::{BearerId, M1Leg, Millis, Row};
+use super::{BearerId, Load, M1Leg, Millis, Row};
 
 /// The process's own counters.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -81,6 +81,22 @@ impl Row for Lease {
 
     fn owner(&self) -> Option<&str> {
         Some(&self.server)
+    }
+}
+
+/// A host that gets no new bearers.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Drain {
+    pub(crate) host: String,
+}
+
+impl Row for Drain {
+    const KIND: &str = "drain";
+    type Key = String;
+    type Index = ();
+
+    fn key(&self) -> String {
+        self.host.clone()
     }
 }
 
@@ -249,11 +265,17 @@ pub(crate) struct Multicast {
     pub(crate) group: SocketAddr,
 }
 
+#[derive(Debug, Default)]
+pub(crate) struct Tunnels {
+    /// The port of each BM-SC and Session-Id.
+    pub(crate) ports: HashMap<(String, String), u16>,
+    pub(crate) hosts: Load,
+}
+
 impl Row for Tunnel {
     const KIND: &str = "tunnel";
     type Key = u16;
-    /// The port of each BM-SC and Session-Id.
-    type Index = HashMap<(String, String), u16>;
+    type Index = Tunnels;
 
     fn key(&self) -> u16 {
         self.unicast.port()
@@ -263,11 +285,17 @@ impl Row for Tunnel {
         Some(&self.bmsc)
     }
 
-    fn enter(&self, ports: &mut Self::Index) {
-        ports.insert((self.bmsc.clone(), self.session_id.clone()), self.key());
+    fn enter(&self, index: &mut Tunnels) {
+        index.hosts.add(self.unicast.ip(), 1);
+        index
+            .ports
+            .insert((self.bmsc.clone(), self.session_id.clone()), self.key());
     }
 
-    fn leave(&self, ports: &mut Self::Index) {
-        ports.remove(&(self.bmsc.clone(), self.session_id.clone()));
+    fn leave(&self, index: &mut Tunnels) {
+        index.hosts.add(self.unicast.ip(), -1);
+        index
+            .ports
+            .remove(&(self.bmsc.clone(), self.session_id.clone()));
     }
 }

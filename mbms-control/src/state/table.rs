@@ -34,6 +34,10 @@ pub(crate) trait Row: Clone + PartialEq + Serialize + DeserializeOwned {
     fn leave(&self, _: &mut Self::Index) {}
 }
 
+fn stored_key<R: Row>(row: &R) -> String {
+    format!("{}/{}", R::KIND, row.key())
+}
+
 pub(crate) struct Table<R: Row> {
     rows: BTreeMap<R::Key, R>,
     /// The committed form of each row that was touched since.
@@ -167,7 +171,8 @@ impl<R: Row> Table<R> {
 pub(super) trait Journal {
     fn kind(&self) -> &'static str;
     fn writes(&self) -> u64;
-    fn load(&mut self, json: &str) -> serde_json::Result<()>;
+    /// Gives the key that the row is stored under.
+    fn load(&mut self, json: &str) -> serde_json::Result<String>;
     fn changes(&self, out: &mut Vec<Change>) -> serde_json::Result<()>;
     fn keep(&mut self);
     fn undo(&mut self);
@@ -182,20 +187,18 @@ impl<R: Row> Journal for Table<R> {
         self.writes
     }
 
-    fn load(&mut self, json: &str) -> serde_json::Result<()> {
+    fn load(&mut self, json: &str) -> serde_json::Result<String> {
         let row: R = serde_json::from_str(json)?;
         self.take(&row.key());
+        let key = stored_key(&row);
         self.insert(row);
-        Ok(())
+        Ok(key)
     }
 
     fn changes(&self, out: &mut Vec<Change>) -> serde_json::Result<()> {
         for (was, is) in self.changed() {
             if let Some(row) = is.or(was) {
-                out.push((
-                    format!("{}/{}", R::KIND, row.key()),
-                    is.map(serde_json::to_string).transpose()?,
-                ));
+                out.push((stored_key(row), is.map(serde_json::to_string).transpose()?));
             }
         }
         Ok(())

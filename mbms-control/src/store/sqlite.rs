@@ -45,15 +45,21 @@ fn create_private(path: &Path) -> Result<File, StoreError> {
         .map_err(failed(path))
 }
 
+/// Takes the lock file that stands for `guarded`.
+pub(crate) fn lock(file: &Path, guarded: &Path) -> Result<File, StoreError> {
+    let lock = create_private(file)?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => StoreError::InUse(guarded.into()),
+        TryLockError::Error(error) => failed(guarded)(error),
+    })?;
+    Ok(lock)
+}
+
 impl Sqlite {
     /// Opens a role's database as its only writer, and brings the schema up to date.
     pub fn open(state_dir: &Path, role: &str) -> Result<Self, StoreError> {
         let path = database(state_dir, role);
-        let lock = create_private(&path.with_extension("lock"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => StoreError::InUse(path.clone()),
-            TryLockError::Error(error) => failed(&path)(error),
-        })?;
+        let lock = lock(&path.with_extension("lock"), &path)?;
         create_private(&path)?;
         let mut connection = Connection::open(&path).map_err(failed(&path))?;
         let version = schema_version(&connection, &path)?;
