@@ -14,6 +14,7 @@ pub(crate) struct File {
     pub(crate) dataplane: mbms_dataplane::Config,
     pub(crate) control: Option<BmscConfig>,
     pub(crate) gateway: Option<GatewayConfig>,
+    pub(crate) participating: Option<mbms_participating::Config>,
     #[serde(default)]
     pub(crate) log: mbms_ops::logging::Config,
     #[serde(default)]
@@ -49,6 +50,10 @@ pub(crate) fn load_with(
     if let Some(gateway) = &mut file.gateway {
         gateway.resolve_paths(base);
         gateway.validate().map_err(blame)?;
+    }
+    if let Some(participating) = &mut file.participating {
+        participating.resolve_paths(base);
+        participating.validate().map_err(blame)?;
     }
     check(&file).map_err(blame)?;
     Ok(file)

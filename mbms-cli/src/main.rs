@@ -29,6 +29,8 @@ enum Command {
     Control(commands::control::Args),
     /// Run the MBMS gateway's control process, which answers SGmb
     Gateway(commands::gateway::Args),
+    /// Run the MBMS leg of an MCPTT participating function
+    Participating(commands::participating::Args),
     /// Check a configuration file
     Check(commands::check::Args),
     /// Show the data plane's back end, workers and counters, and any other hosts
@@ -68,6 +70,7 @@ fn main() -> ExitCode {
         Command::Dataplane(args) => commands::dataplane::run(args),
         Command::Control(args) => commands::control::run(args),
         Command::Gateway(args) => commands::gateway::run(args),
+        Command::Participating(args) => commands::participating::run(args),
         Command::Check(args) => commands::check::run(args),
         Command::Status(args) => commands::status::run(args),
         Command::Bearers(args) => commands::bearers::run(args),

@@ -1,4 +1,5 @@
-//! TLS with a certificate on both sides, for Diameter and for the data plane's API.
+//! TLS: with a certificate on both sides for Diameter and the data plane's API, and on one side for
+//! the participating function's.
 
 #![forbid(unsafe_code)]
 
@@ -98,9 +99,7 @@ impl Tls {
             roots.add(authority).map_err(blame(authorities))?;
         }
         let roots = Arc::new(roots);
-        // Deprecated for its lack of post-quantum key exchange; the alternative is a far larger build.
-        #[allow(deprecated)]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(blame(authorities))?;
@@ -147,6 +146,36 @@ impl Tls {
         let identity = Identity(chain.and_then(<[_]>::first).cloned());
         Ok((stream, identity))
     }
+}
+
+/// A server's certificate and key, for clients that show none.
+#[derive(Debug, Clone)]
+pub struct ServerTls(Arc<ServerConfig>);
+
+impl ServerTls {
+    /// Reads two PEM files. An error comes with the name of the argument at fault.
+    pub fn load(certificate: &Path, key: &Path) -> Result<Self, (&'static str, TlsError)> {
+        let chain = certificates(certificate).map_err(|error| ("certificate", error))?;
+        let with_key = || {
+            let secret = PrivateKeyDer::from_pem_file(key).map_err(blame(key))?;
+            ServerConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions()
+                .and_then(|it| it.with_no_client_auth().with_single_cert(chain, secret))
+                .map_err(blame(key))
+        };
+        Ok(Self(with_key().map_err(|error| ("key", error))?.into()))
+    }
+
+    /// Shakes hands with a client.
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<Accepted> {
+        TlsAcceptor::from(self.0.clone()).accept(stream).await
+    }
+}
+
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    // Deprecated for its lack of post-quantum key exchange; the alternative is a far larger build.
+    #[allow(deprecated)]
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {

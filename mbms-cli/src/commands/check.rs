@@ -30,6 +30,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         file.control
             .iter()
             .try_for_each(|section| section.check_files())?;
+        (file.participating.iter()).try_for_each(|section| section.check_files())?;
         file.gateway
             .iter()
             .try_for_each(|section| section.check_files())
@@ -49,6 +50,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
             Some("dataplane"),
             file.control.as_ref().map(|_| "control"),
             file.gateway.as_ref().map(|_| "gateway"),
+            file.participating.as_ref().map(|_| "participating"),
         ]
     });
     let verdict = Verdict {

@@ -12,6 +12,7 @@ pub(crate) mod health;
 pub(crate) mod help;
 pub(crate) mod mb2c;
 pub(crate) mod metrics;
+pub(crate) mod participating;
 pub(crate) mod plan;
 pub(crate) mod receive;
 pub(crate) mod rohc;

@@ -77,7 +77,7 @@ impl At {
     }
 
     /// Reads the files of this table's `tls`.
-    pub(super) fn tls(&self, files: &TlsFiles) -> Result<Tls, InvalidSetting> {
+    pub fn tls(&self, files: &TlsFiles) -> Result<Tls, InvalidSetting> {
         let blame = |(key, error)| {
             self.table("tls")
                 .invalid(key, format_args!("cannot be used: {error}"))

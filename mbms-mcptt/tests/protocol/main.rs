@@ -1,4 +1,4 @@
-//! The formats and the state machine. `mbms-cli/tests/participating` has them judged by tshark,
+//! The formats and the state machine. `mbms-cli/tests/control` has them judged by tshark,
 //! libsrtp and sipp.
 
 mod bodies;
