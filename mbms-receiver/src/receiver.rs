@@ -86,6 +86,8 @@ pub struct Delivery<'a> {
     pub time: Duration,
     /// The packet.
     pub packet: &'a [u8],
+    /// Its size on the bearer.
+    pub octets_on_air: usize,
 }
 
 /// An eNB and a client for every bearer that shows up.
@@ -115,6 +117,19 @@ impl Receiver {
             bearers: BTreeMap::new(),
             ignored: Ignored::default(),
         })
+    }
+
+    /// Follows an announcement. If MAX_CID changes, every bearer waits for full headers again.
+    pub fn set_max_cid(&mut self, max_cid: u16) -> Result<(), ConfigError> {
+        if max_cid != self.settings.max_cid {
+            let config = DecompressorConfig::new(self.settings.rohc_version, max_cid);
+            self.fresh_decompressor = Decompressor::new(config)?;
+            self.settings.max_cid = max_cid;
+            for bearer in self.bearers.values_mut() {
+                bearer.client.decompressor = self.fresh_decompressor.clone();
+            }
+        }
+        Ok(())
     }
 
     /// Takes a datagram. Packets go to `deliver` in this call, or later if they wait for a gap to
@@ -240,6 +255,7 @@ impl Client {
                 bearer,
                 time,
                 packet,
+                octets_on_air: packet.len(),
             });
         }
         self.clock = self.clock.max(time);
@@ -266,6 +282,7 @@ fn outcomes(
                 bearer,
                 time,
                 packet,
+                octets_on_air: packet.len() + restored.header_in - restored.header_out,
             });
         }
         Err(error) => *counters.failed.entry(error.name()).or_default() += 1,

@@ -61,11 +61,14 @@ pub(crate) struct Args {
     #[arg(help_heading = "SYNC")]
     epoch_ms: i64,
 
-    /// The family of profiles: v1 is 0x0001 and 0x0002, v2 is 0x0101 and 0x0102
+    /// The family of profiles: v1 is 0x0001 and 0x0002, v2 is 0x0101 and 0x0102 [default: v1,
+    /// but v2 with --sip]
     #[arg(
         long,
         value_name = "VERSION",
         default_value = "v1",
+        default_value_if("sip", clap::builder::ArgPredicate::IsPresent, "v2"),
+        hide_default_value = true,
         help_heading = "ROHC"
     )]
     rohc: VersionName,
@@ -84,6 +87,9 @@ pub(crate) struct Args {
     /// Print the report as JSON
     #[arg(long, help_heading = "Output")]
     pub(super) json: bool,
+
+    #[command(flatten)]
+    pub(super) mcptt: super::mcptt::Args,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]

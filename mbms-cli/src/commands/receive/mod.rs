@@ -1,6 +1,7 @@
 //! `mbms receive`.
 
 mod args;
+mod mcptt;
 mod report;
 mod sink;
 
@@ -11,10 +12,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use mbms_pcap::{Output, Resolution};
-use mbms_receiver::{Live, Membership, Receiver, Replay};
+use mbms_receiver::{Arrival, Delivery, Live, Membership, Receiver, Replay};
 
 use super::terminal::{self, Input};
 pub(crate) use args::Args;
+use mcptt::Session;
 use report::Outcome;
 use sink::Sink;
 
@@ -51,37 +53,64 @@ fn listen(args: &Args, mut receiver: Receiver) -> anyhow::Result<Outcome> {
     // Written in place, so that it can be followed while it grows.
     let create = |path| File::create(path).with_context(|| cannot_write(path));
     let file = args.write.as_deref().map(create).transpose()?;
-    let mut sink = Sink::new(file, Resolution::Microseconds, args.forward)?;
+    let mut ear = Ear {
+        sink: Sink::new(file, Resolution::Microseconds, args.forward)?,
+        session: Session::open(&args.mcptt)?,
+    };
     let stop = terminal::stop_flag()?;
     let bar = terminal::progress_bar(None, "{spinner} {elapsed} {pos} packets; Ctrl-C to report")?;
-    tracing::info!(sockets = addresses.len(), first = %addresses[0], "ready");
+    let sip = (ear.session.as_ref()).map(|it| tracing::field::display(it.address));
+    tracing::info!(sockets = addresses.len(), first = %addresses[0], sip, "ready");
 
     let (start, mut last_tick) = (Instant::now(), Instant::now());
     while !stop.load(Ordering::Relaxed) && args.seconds.is_none_or(|most| start.elapsed() < most) {
         // Read before the poll: all that arrived by then has been taken once the sockets are empty.
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let drained = live.poll(TICK, |arrival| {
-            receiver.receive(arrival, |packet| sink.take(packet));
-        })?;
+        if let Some(session) = &mut ear.session {
+            session.exchange(now);
+            (session.client.max_cid()).map_or(Ok(()), |it| receiver.set_max_cid(it))?;
+        }
+        let drained = live.poll(TICK, |arrival| ear.receive(&mut receiver, arrival))?;
         if last_tick.elapsed() >= TICK {
             last_tick = Instant::now();
             if drained {
-                receiver.advance(now, |packet| sink.take(packet));
+                receiver.advance(now, |packet| ear.take(packet));
             }
-            sink.flush()?;
-            bar.set_position(sink.packets());
+            ear.sink.flush()?;
+            bar.set_position(ear.sink.packets());
         }
     }
     live.poll(Duration::ZERO, |arrival| {
-        receiver.receive(arrival, |packet| sink.take(packet));
+        ear.receive(&mut receiver, arrival)
     })?;
-    let report = receiver.finish(|packet| sink.take(packet));
-    sink.flush()?;
+    let report = receiver.finish(|packet| ear.take(packet));
+    ear.sink.flush()?;
     Ok(Outcome {
         report,
         socket_drops: Some(live.drops()),
         capture: None,
+        mcptt: ear.session.map(Session::close),
     })
+}
+
+/// Passes on all that a live receiver restores, or as an MCPTT client its groups' voice.
+struct Ear {
+    sink: Sink<File>,
+    session: Option<Session>,
+}
+
+impl Ear {
+    fn receive(&mut self, receiver: &mut Receiver, arrival: &Arrival<'_>) {
+        if (self.session.as_ref()).is_none_or(|it| it.client.is_tuned(arrival.time)) {
+            receiver.receive(arrival, |packet| self.take(packet));
+        }
+    }
+
+    fn take(&mut self, packet: Delivery<'_>) {
+        if (self.session.as_mut()).is_none_or(|it| it.client.take(&packet)) {
+            self.sink.take(packet);
+        }
+    }
 }
 
 fn replay(args: &Args, path: &Path, mut receiver: Receiver) -> anyhow::Result<Outcome> {
@@ -123,6 +152,7 @@ fn replay(args: &Args, path: &Path, mut receiver: Receiver) -> anyhow::Result<Ou
         report,
         socket_drops: None,
         capture: Some(capture),
+        mcptt: None,
     })
 }
 

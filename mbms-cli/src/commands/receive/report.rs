@@ -12,6 +12,8 @@ pub(super) struct Outcome {
     pub(super) socket_drops: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) capture: Option<CaptureCounters>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) mcptt: Option<mbms_receiver::McpttReport>,
 }
 
 pub(super) fn describe(outcome: &Outcome) -> String {
@@ -40,6 +42,7 @@ pub(super) fn describe(outcome: &Outcome) -> String {
         ),
     ]);
     lines.extend(warnings.map(|counts| format!("Datagrams: {counts}.")));
+    lines.extend(outcome.mcptt.as_ref().map(super::mcptt::describe));
     lines.join("\n")
 }
 
