@@ -17,6 +17,7 @@
 //! ```
 
 pub mod demo;
+mod http;
 mod link;
 mod namespace;
 mod packet_socket;
@@ -27,6 +28,7 @@ mod sys;
 mod voice;
 mod wait;
 
+pub use http::JsonApi;
 pub use link::{Link, Veth};
 pub use namespace::Namespace;
 pub use packet_socket::{Frame, PacketSocket};

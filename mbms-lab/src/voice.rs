@@ -45,6 +45,7 @@ pub struct Voice {
     source: SocketAddr,
     destination: SocketAddr,
     udp_checksum: bool,
+    is_id_the_sequence: bool,
     at: Duration,
     turn: Turn,
 }
@@ -74,6 +75,7 @@ impl Voice {
             source,
             destination,
             udp_checksum: source.is_ipv6(),
+            is_id_the_sequence: false,
             at: Duration::ZERO,
             turn: Turn::default(),
         };
@@ -84,6 +86,12 @@ impl Voice {
     /// Fills in the UDP checksum on IPv4 too.
     pub fn with_udp_checksum(mut self) -> Self {
         self.udp_checksum = true;
+        self
+    }
+
+    /// Gives the IPv4 identification the value of the RTP sequence number.
+    pub fn as_a_feed_sends_it(mut self) -> Self {
+        self.is_id_the_sequence = true;
         self
     }
 
@@ -151,7 +159,10 @@ impl Voice {
         let ip = match (self.source.ip(), self.destination.ip()) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
                 let header = Ipv4Header {
-                    identification: self.turn.ip_id,
+                    identification: match self.is_id_the_sequence {
+                        true => self.turn.sequence,
+                        false => self.turn.ip_id,
+                    },
                     dont_fragment: true,
                     time_to_live: TTL,
                     protocol: IpNumber::UDP,

@@ -10,13 +10,14 @@ use super::terminal;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Which node compresses
+    /// Which node to show. The participating function plays twice: with ROHC of its own, and
+    /// with the BM-SC's
     #[arg(long, default_value = "bmsc")]
     role: Role,
     /// The data planes' back end [default: xdp for root, else socket]
     #[arg(long)]
     io: Option<IoName>,
-    /// How long the voice plays, 600 at most
+    /// How long the voice plays, 600 at most. For the participating function it is at least 4
     #[arg(long, value_name = "N", default_value = "5", value_parser = duration)]
     seconds: Duration,
     /// Save a capture of each interface, the configurations and the logs in this folder
@@ -30,6 +31,7 @@ pub(crate) struct Args {
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Role {
     Bmsc,
+    Participating,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -49,26 +51,28 @@ fn duration(text: &str) -> Result<Duration, String> {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
-    let Role::Bmsc = args.role;
+    let role = match args.role {
+        Role::Bmsc => demo::Role::Bmsc,
+        Role::Participating => demo::Role::Participating,
+    };
+    let duration = args.seconds.max(role.shortest());
     let options = Options {
         program: std::env::current_exe().context("cannot find this program's own file")?,
+        role,
         io: args.io.map(|name| match name {
             IoName::Xdp => Io::Xdp,
             IoName::Socket => Io::Socket,
         }),
-        duration: args.seconds,
+        duration,
         keep: args.keep,
     };
     let stop = terminal::stop_flag()?;
-    let bar = terminal::progress_bar(Some(args.seconds.as_millis() as u64), "{bar:40} {msg}")?;
+    let bar = terminal::progress_bar(Some(duration.as_millis() as u64), "{bar:40} {msg}")?;
     let summary = demo::run(&options, &stop, |progress| match progress {
         Progress::Step(words) => terminal::remark(words),
         Progress::Played { elapsed, packets } => {
             if packets == 0 {
-                terminal::remark(format_args!(
-                    "Playing push-to-talk voice for {:?}",
-                    args.seconds
-                ));
+                terminal::remark(format_args!("Playing push-to-talk voice for {duration:?}"));
             }
             bar.set_message(format!("{packets} packets"));
             bar.set_position(elapsed.as_millis() as u64);

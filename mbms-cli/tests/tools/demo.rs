@@ -143,6 +143,46 @@ fn without_root_every_packet_is_restored_on_sockets() {
     assert_fails(place.unprivileged_demo("--seconds 0"), 2, "above 0");
 }
 
+/// The demo itself fails if a Floor Taken is lost, or the late client hears nothing or wrongly.
+fn assert_both_runs(summary: &Value) {
+    assert_all_restored(summary);
+    let runs = summary["runs"].as_array().unwrap();
+    let modes: Vec<_> = runs.iter().map(|run| &run["rohc"]).collect();
+    assert_eq!(modes, ["local", "bmsc"]);
+    for run in runs {
+        assert!(run["header_octets_out"].as_f64().unwrap() <= 5.0, "{run}");
+        assert!(run["floors_heard"].as_u64().unwrap() >= 4, "{run}");
+        assert!(run["late_client_delay_ms"].is_u64(), "{run}");
+        assert!(
+            run["late_client_restored"].as_u64() < run["sent"].as_u64(),
+            "{run}"
+        );
+    }
+}
+
+#[test]
+fn as_root_the_participating_function_restores_every_packet_on_af_xdp() {
+    if !require::root() {
+        return;
+    }
+    let place = Installation::new();
+    let summary = json(place.demo("--role participating --seconds 4 --keep kept --json"));
+    assert_eq!(summary["io"], "af_xdp");
+    assert_both_runs(&summary);
+    place.assert_nothing_is_left();
+    let rtp = read_capture(&place.path().join("kept/mcptt.pcap"), Protocol::Ip);
+    assert!(rtp.len() as u64 > 2 * summary["sent"].as_u64().unwrap());
+}
+
+#[test]
+fn without_root_the_participating_function_does_so_on_sockets() {
+    let place = Installation::new();
+    assert_both_runs(&json(
+        place.unprivileged_demo("--role participating --seconds 1 --json"),
+    ));
+    place.assert_nothing_is_left();
+}
+
 #[test]
 fn a_packet_that_was_never_sent_makes_it_fail() {
     let place = Installation::new();

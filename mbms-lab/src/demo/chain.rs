@@ -15,14 +15,14 @@ use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 use super::network::{Host, Network};
-use super::server::Sent;
 use super::summary::Restored;
 use super::{Io, config};
 use crate::Process;
 
-const BMSC: &str = "bmsc";
+pub(super) const BMSC: &str = "bmsc";
 const GATEWAY: &str = "gateway";
-const RESTORED: &str = "restored.pcap";
+/// The receiver of the demo that has only one.
+pub(super) const RECEIVER: &str = "receive";
 /// Packets are taken for lost once nothing has arrived for so long.
 const SILENCE: Duration = Duration::from_secs(5);
 /// A Unix socket's whole path must fit in 108 octets.
@@ -35,6 +35,7 @@ pub(super) struct Chain<'a> {
     stop: &'a AtomicBool,
     /// In the order of their start. Declared before `folder`, so that they end before it goes.
     processes: Vec<(String, Process)>,
+    ended: Vec<(String, Process)>,
     folder: TempDir,
     runtime: Runtime,
 }
@@ -55,6 +56,7 @@ impl<'a> Chain<'a> {
             keep,
             stop,
             processes: Vec::new(),
+            ended: Vec::new(),
             folder: folder.context("cannot make a temporary folder")?,
             runtime: runtime.enable_all().build()?,
         })
@@ -70,7 +72,7 @@ impl<'a> Chain<'a> {
     }
 
     /// Starts a data plane and its control process, and returns where that listens.
-    fn start_node(
+    pub(super) fn start_node(
         &mut self,
         node: &str,
         host: &Host,
@@ -84,9 +86,7 @@ impl<'a> Chain<'a> {
         for subcommand in ["dataplane", role] {
             let mut command = self.command(subcommand);
             command.arg("--config").arg(&config);
-            command
-                .arg("--state-dir")
-                .arg(self.folder.path().join(node));
+            command.arg("--state-dir").arg(self.state_dir(node));
             ready = self.launch(format!("{node}-{subcommand}"), host, command)?;
         }
         let mut words = ready.split_whitespace();
@@ -94,15 +94,23 @@ impl<'a> Chain<'a> {
             .with_context(|| format!("mbms {role} did not say where it listens: {ready}"))
     }
 
-    pub(super) fn start_receiver(&mut self, groups: &[SocketAddr]) -> Result<()> {
+    /// Returns the line with which it said that it is ready.
+    pub(super) fn start_receiver(
+        &mut self,
+        name: &str,
+        groups: &[SocketAddr],
+        arguments: &[String],
+    ) -> Result<String> {
         let m1 = &self.network.m1;
         let mut command = self.command("receive");
         command.args(["--json", "--layer", "m1", "--interface", m1.to.interface]);
         command.arg(format!("--source={}", m1.from.address));
         command.args(groups.iter().map(|group| format!("--listen={group}")));
-        command.arg("--write").arg(self.output(RESTORED));
-        self.launch("receive".into(), &m1.to.host, command)
-            .map(drop)
+        command
+            .arg("--write")
+            .arg(self.capture(name))
+            .args(arguments);
+        self.launch(name.into(), &m1.to.host, command)
     }
 
     fn command(&self, subcommand: &str) -> Command {
@@ -119,25 +127,36 @@ impl<'a> Chain<'a> {
         ready
     }
 
-    fn output(&self, name: &str) -> PathBuf {
+    fn capture(&self, receiver: &str) -> PathBuf {
+        match receiver {
+            RECEIVER => self.output("restored.pcap"),
+            client => self.output(&format!("{client}.pcap")),
+        }
+    }
+
+    pub(super) fn state_dir(&self, node: &str) -> PathBuf {
+        self.folder.path().join(node)
+    }
+
+    pub(super) fn output(&self, name: &str) -> PathBuf {
         self.keep.unwrap_or(self.folder.path()).join(name)
     }
 
     fn dataplane(&self, node: &str) -> Client {
-        Client::new(self.folder.path().join(node).join(SOCKET_NAME))
+        Client::new(self.state_dir(node).join(SOCKET_NAME))
     }
 
-    /// The status of the BM-SC's data plane.
-    pub(super) fn status(&self) -> Result<Status> {
-        Ok(self.runtime.block_on(self.dataplane(BMSC).status())?)
+    /// The status of a node's data plane.
+    pub(super) fn status(&self, node: &str) -> Result<Status> {
+        Ok(self.runtime.block_on(self.dataplane(node).status())?)
     }
 
-    /// What the two data planes dropped, by node and reason.
+    /// What the data planes dropped, by node and reason.
     pub(super) fn dropped(&self) -> Result<BTreeMap<String, u64>> {
         let mut all = BTreeMap::new();
-        for node in [BMSC, GATEWAY] {
-            let status = self.runtime.block_on(self.dataplane(node).status())?;
-            let reasons = status.counters.dropped.into_iter();
+        let names = self.processes.iter().map(|(name, _)| name);
+        for node in names.filter_map(|name| name.strip_suffix("-dataplane")) {
+            let reasons = self.status(node)?.counters.dropped.into_iter();
             all.extend(reasons.map(|(reason, count)| (format!("{node}.{reason}"), count)));
         }
         Ok(all)
@@ -157,26 +176,34 @@ impl<'a> Chain<'a> {
         (self.processes.iter_mut()).try_for_each(|(_, process)| process.ensure_running())
     }
 
-    /// Waits for the last packets, ends the receiver, and returns its packets and its report.
-    pub(super) fn collect(&mut self, sent: &[Sent]) -> Result<(Vec<Restored>, String)> {
+    /// Waits until a receiver has so many packets, or gets no more.
+    pub(super) fn wait_for_packets(&mut self, receiver: &str, expected: usize) -> Result<()> {
         let (mut count, mut last_news) = (0, Instant::now());
-        while count < sent.len() && last_news.elapsed() < SILENCE {
+        while count < expected && last_news.elapsed() < SILENCE {
             self.ensure_running()?;
             std::thread::sleep(Duration::from_millis(100));
             // The file may not have its header yet.
-            let now = self.restored().map_or(0, |packets| packets.len());
+            let now = self.restored(receiver).map_or(0, |packets| packets.len());
             if now > count {
                 (count, last_news) = (now, Instant::now());
             }
         }
-        let (name, receiver) = self.processes.last_mut().context("no receiver")?;
-        terminate(name, receiver)?;
-        let report = receiver.stdout();
-        Ok((self.restored()?, report))
+        Ok(())
     }
 
-    fn restored(&self) -> Result<Vec<Restored>> {
-        let mut reader = Reader::new(File::open(self.output(RESTORED))?, Protocol::Ip)?;
+    /// Ends a receiver, and returns its packets and its report.
+    pub(super) fn collect(&mut self, receiver: &str) -> Result<(Vec<Restored>, String)> {
+        let index = self.processes.iter().position(|(name, _)| name == receiver);
+        self.ended
+            .push(self.processes.remove(index.context("no receiver")?));
+        let (_, process) = self.ended.last_mut().context("no receiver")?;
+        terminate(receiver, process)?;
+        let report = process.stdout();
+        Ok((self.restored(receiver)?, report))
+    }
+
+    pub(super) fn restored(&self, receiver: &str) -> Result<Vec<Restored>> {
+        let mut reader = Reader::new(File::open(self.capture(receiver))?, Protocol::Ip)?;
         let mut packets = Vec::new();
         while let Some(packet) = reader.next_packet()? {
             packets.push(Restored {
@@ -212,7 +239,7 @@ impl Drop for Chain<'_> {
     /// The logs matter most when the demo has failed, so they are kept on every path.
     fn drop(&mut self) {
         let Some(keep) = self.keep else { return };
-        for (name, process) in &self.processes {
+        for (name, process) in self.processes.iter().chain(&self.ended) {
             let text = process.stderr() + &process.stdout();
             let _ = std::fs::write(keep.join(format!("{name}.log")), text);
         }

@@ -1,4 +1,4 @@
-//! The configuration files of the demo's BM-SC and gateway.
+//! The configuration files of the demo's nodes.
 
 use std::net::SocketAddr;
 
@@ -70,6 +70,42 @@ interface = "{interface}"
         source = m1.from.address,
         port = m1.ports.start,
         interface = m1.from.interface,
+    )
+}
+
+pub(super) fn participating(
+    network: &Network,
+    io: Option<Io>,
+    bmsc: SocketAddr,
+    proxy: SocketAddr,
+) -> String {
+    let Network { mcptt, mb2, .. } = network;
+    format!(
+        r#"{dataplane}
+[participating.diameter]
+host = "{SERVER}"
+realm = "{REALM}"
+
+[[participating.bmsc]]
+host = "{BMSC}"
+connect = "{bmsc}"
+
+[participating.media]
+{input}
+senders = {senders}
+mb2u_source = "{source}"
+
+[participating.sip]
+identity = "sip:mbms@{REALM}"
+listen = "{address}:0"
+proxy = "{proxy}"
+audio = {{ payload_type = 99, srtp = true }}
+"#,
+        dataplane = dataplane(io, mcptt, mb2),
+        input = input(mcptt),
+        senders = senders(mcptt),
+        source = mb2.from.address,
+        address = mcptt.to.address,
     )
 }
 

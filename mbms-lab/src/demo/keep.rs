@@ -13,9 +13,11 @@ use etherparse::PacketBuilder;
 use mbms_pcap::{Macs, Protocol, Resolution, Writer};
 use mbms_receiver::{Live, Membership};
 
+use super::Role;
 use super::network::Network;
 use super::server::Sent;
 
+const MCPTT: &str = "mcptt.pcap";
 const MB2: &str = "mb2.pcap";
 const SGIMB: &str = "sgimb.pcap";
 const M1: &str = "m1.pcap";
@@ -34,7 +36,7 @@ pub(super) struct Keeper<'a> {
 }
 
 impl<'a> Keeper<'a> {
-    pub(super) fn new(folder: &'a Path, network: &Network) -> Result<Self> {
+    pub(super) fn new(folder: &'a Path, network: &Network, role: Role) -> Result<Self> {
         std::fs::create_dir_all(folder)
             .with_context(|| format!("cannot make the folder {}", folder.display()))?;
         let mut keeper = Self {
@@ -43,11 +45,12 @@ impl<'a> Keeper<'a> {
             done: Arc::default(),
             threads: Vec::new(),
         };
-        for (name, hop) in [
+        let first = (role == Role::Participating).then_some((MCPTT, &network.mcptt));
+        for (name, hop) in first.into_iter().chain([
             (MB2, &network.mb2),
             (SGIMB, &network.sgimb),
             (M1, &network.m1),
-        ] {
+        ]) {
             let Some(tap) = &hop.tap else { continue };
             let socket = tap.packet_socket()?;
             keeper.record(name, move |capture, timeout| {
@@ -110,13 +113,14 @@ impl<'a> Keeper<'a> {
         Ok(Writer::new(file, Resolution::Microseconds)?)
     }
 
-    pub(super) fn finish(mut self, sent: &[Sent]) -> Result<()> {
+    /// `is_mb2u` says whether the packets went into MB2-U as they are.
+    pub(super) fn finish(mut self, sent: &[Sent], is_mb2u: bool) -> Result<()> {
         let mut voice = self.create(SENT)?;
         for it in sent {
             voice.write_packet(it.time, &Macs::default(), Protocol::Ip, &it.packet.bytes)?;
         }
         voice.flush()?;
-        if self.on_loopback {
+        if self.on_loopback && is_mb2u {
             let mut mb2u = self.create(MB2)?;
             for it in sent {
                 write_udp(&mut mb2u, it.time, [it.from, it.to], &it.packet.bytes)?;

@@ -9,6 +9,7 @@ mod chain;
 mod config;
 mod keep;
 mod network;
+mod participating;
 mod server;
 mod summary;
 
@@ -18,9 +19,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use chain::Chain;
+use chain::{BMSC, Chain, RECEIVER};
 use keep::Keeper;
 use network::Network;
+pub use participating::Run;
 use server::{ApplicationServer, GROUPS};
 pub use summary::{Latency, Summary};
 
@@ -36,11 +38,32 @@ pub enum Io {
     Socket,
 }
 
+/// The node that the demo is about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// The BM-SC, whose application server the demo plays.
+    Bmsc,
+    /// The participating function, whose MCPTT server the demo plays.
+    Participating,
+}
+
+impl Role {
+    /// The least time for which its demo shows all that it is to.
+    pub fn shortest(self) -> Duration {
+        match self {
+            Self::Bmsc => Duration::ZERO,
+            Self::Participating => Duration::from_secs(4),
+        }
+    }
+}
+
 /// How to run the demo.
 #[derive(Debug, Clone)]
 pub struct Options {
     /// The `mbms` binary.
     pub program: PathBuf,
+    /// Which demo.
+    pub role: Role,
     /// By default XDP where we have the rights, else sockets.
     pub io: Option<Io>,
     /// How long the voice plays.
@@ -74,16 +97,20 @@ pub fn run(
     tell(Progress::Step(&words));
     let keep = options.keep.as_deref();
     let mut keeper = keep
-        .map(|folder| Keeper::new(folder, &network))
+        .map(|folder| Keeper::new(folder, &network, options.role))
         .transpose()?;
 
     let mut chain = Chain::new(&options.program, &network, keep, stop)?;
     let bmsc = chain.start(io)?;
-    let status = chain.status()?;
+    let status = chain.status(BMSC)?;
     tell(Progress::Step(&format!(
         "Started the BM-SC and the gateway, each with a data plane on {}",
         summary::describe_backend(&status)
     )));
+
+    if options.role == Role::Participating {
+        return participating::run(options, &network, (&mut chain, io, bmsc), keeper, tell);
+    }
 
     let server = ApplicationServer::set_up(&network, bmsc)?;
     tell(Progress::Step(&format!(
@@ -91,7 +118,7 @@ pub fn run(
         server.first_destination()
     )));
     let groups = chain.m1_groups()?;
-    chain.start_receiver(&groups)?;
+    chain.start_receiver(RECEIVER, &groups, &[])?;
     if let Some(keeper) = &mut keeper {
         keeper.listen_to_m1(&network, &groups)?;
     }
@@ -101,14 +128,15 @@ pub fn run(
         tell(Progress::Played { elapsed, packets });
         chain.ensure_running()
     })?;
-    let (restored, report) = chain.collect(&sent)?;
+    chain.wait_for_packets(RECEIVER, sent.len())?;
+    let (restored, report) = chain.collect(RECEIVER)?;
     let dropped = chain.dropped()?;
     server
         .tear_down()
         .context("cannot deactivate the bearers")?;
     chain.stop()?;
     if let Some(keeper) = keeper {
-        keeper.finish(&sent)?;
+        keeper.finish(&sent, true)?;
     }
-    Summary::new(&status, &sent, &restored, &report, dropped)
+    Summary::new(&status, &sent, &restored, &[&report], dropped)
 }

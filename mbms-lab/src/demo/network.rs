@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::Io;
 use crate::{Link, Namespace, Process, Veth};
 
-/// The ports that the BM-SC and the gateway each get for their bearers.
+/// The ports that each node gets for its bearers.
 const PORTS_EACH: u16 = 2 * super::GROUPS as u16;
 /// Below the ports that the kernel hands out by itself.
 const PORTS: Range<u16> = 10_000..30_000;
@@ -53,6 +53,8 @@ pub(super) struct Hop {
 }
 
 pub(super) struct Network {
+    /// From an MCPTT server to the host that sends MB2-U.
+    pub(super) mcptt: Hop,
     pub(super) mb2: Hop,
     pub(super) sgimb: Hop,
     pub(super) m1: Hop,
@@ -83,6 +85,7 @@ impl Network {
     fn in_namespaces() -> Result<Self> {
         let [server, bmsc, gateway, enb, switch] = [(); 5].map(|()| Namespace::new());
         let (server, bmsc, gateway, enb, switch) = (server?, bmsc?, gateway?, enb?, switch?);
+        let talkers = Namespace::new()?;
         // A capture misses what XDP takes and AF_XDP sends, and on SGi-mb both ends are under XDP.
         // So each link passes through a bridge, whose ports see everything.
         let hop = |name: &str, subnet: [u8; 3], ends: [(&Namespace, &'static str); 2], ports| {
@@ -115,6 +118,12 @@ impl Network {
         };
         let bearers = PORTS.start..PORTS.start + PORTS_EACH;
         Ok(Self {
+            mcptt: hop(
+                "mcptt",
+                [10, 0, 0],
+                [(&talkers, "rtp0"), (&server, "rtp0")],
+                bearers.clone(),
+            )?,
             mb2: hop(
                 "mb2",
                 [192, 0, 2],
@@ -140,7 +149,7 @@ impl Network {
         // An address made of our process id keeps demos that run at the same time apart.
         let [_, high, middle, low] = std::process::id().to_be_bytes();
         let address = IpAddr::from(Ipv4Addr::new(127, 128 | high, middle, low));
-        let needed = 2 * PORTS_EACH + 1;
+        let needed = 3 * PORTS_EACH + 1;
         let is_free = |port| UdpSocket::bind((address, port)).is_ok();
         let first = (PORTS.step_by(needed.into()))
             .find(|&first| (first..first + needed).all(is_free))
@@ -157,6 +166,7 @@ impl Network {
             tap: None,
         };
         Ok(Self {
+            mcptt: hop(first + 2 * PORTS_EACH + 1, PORTS_EACH),
             mb2: hop(first, PORTS_EACH),
             sgimb: hop(first + PORTS_EACH, PORTS_EACH),
             m1: hop(first + 2 * PORTS_EACH, 1),

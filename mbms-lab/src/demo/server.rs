@@ -24,7 +24,7 @@ const RTP_PROFILE: u32 = 0x0001;
 const STAGGER: Duration = Duration::from_micros(20_000 / GROUPS as u64);
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 
-/// A voice packet that went into MB2-U.
+/// A voice packet that was sent, as it is to come out.
 pub(super) struct Sent {
     /// Counted from 1970.
     pub(super) time: Duration,

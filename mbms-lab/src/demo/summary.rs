@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use mbms_api::{Backend, InterfaceStatus, Status};
 use serde::{Deserialize, Serialize};
 
+use super::Run;
 use super::server::Sent;
 
 const UNCLOSED: &str = "unclosed_sequences";
@@ -35,7 +36,7 @@ pub(super) struct Restored {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Summary {
-    /// The back end of the BM-SC's data plane.
+    /// The back end of the data plane of the node that the demo is about.
     pub io: Backend,
     /// Its modes on each interface; AF_XDP only.
     pub interfaces: Vec<InterfaceStatus>,
@@ -61,6 +62,9 @@ pub struct Summary {
     pub sync_faults: BTreeMap<&'static str, u64>,
     /// What the data planes dropped, by node and reason.
     pub dropped: BTreeMap<String, u64>,
+    /// The two runs of the participating function, which the figures above add up.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub runs: Vec<Run>,
 }
 
 /// Percentiles, in microseconds.
@@ -90,9 +94,22 @@ impl Latency {
 }
 
 /// What we need of `mbms receive --json`.
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 struct Report {
     bearers: Vec<Bearer>,
+    #[serde(default)]
+    mcptt: Client,
+}
+
+#[derive(Default, Deserialize)]
+struct Client {
+    groups: HashMap<String, Group>,
+}
+
+#[derive(Deserialize)]
+struct Group {
+    voice_packets: u64,
+    voice_octets_on_air: u64,
 }
 
 #[derive(Deserialize)]
@@ -101,6 +118,27 @@ struct Bearer {
 }
 
 impl Report {
+    fn of_all(texts: &[&str]) -> Result<Self> {
+        let mut all = Self::default();
+        for (index, text) in texts.iter().enumerate() {
+            let one: Self = serde_json::from_str(text).context("the receiver's report")?;
+            all.bearers.extend(one.bearers);
+            let groups = one.mcptt.groups.into_iter();
+            (all.mcptt.groups).extend(groups.map(|(id, group)| (format!("{index} {id}"), group)));
+        }
+        Ok(all)
+    }
+
+    /// The mean voice packet as it arrived, not as the compressor says.
+    fn packet_on_air(&self) -> Result<f64> {
+        // An MCPTT client's bearer carries control messages too.
+        let groups = self.mcptt.groups.values();
+        let voice = groups.map(|group| (group.voice_octets_on_air, group.voice_packets));
+        let all = (self.sum("data_octets")?, self.sum("data_pdus")?);
+        let (octets, packets) = voice.reduce(|a, b| (a.0 + b.0, a.1 + b.1)).unwrap_or(all);
+        Ok(octets as f64 / packets.max(1) as f64)
+    }
+
     fn sum(&self, counter: &str) -> Result<u64> {
         let counts = (self.bearers.iter()).map(|bearer| bearer.sync.get(counter)?.as_u64());
         (counts.sum::<Option<_>>())
@@ -113,10 +151,10 @@ impl Summary {
         status: &Status,
         sent: &[Sent],
         restored: &[Restored],
-        report: &str,
+        reports: &[&str],
         dropped: BTreeMap<String, u64>,
     ) -> Result<Self> {
-        let report: Report = serde_json::from_str(report).context("the receiver's report")?;
+        let report = Report::of_all(reports)?;
         // Payloads are random, so no two packets are alike.
         let mut awaited: HashMap<_, _> =
             (sent.iter().map(|it| (&it.packet.bytes, it.time))).collect();
@@ -127,8 +165,7 @@ impl Summary {
         let mean = |sum: usize| sum as f64 / sent.len().max(1) as f64;
         let header_in = mean(sent.iter().map(|it| it.packet.header_len).sum());
         let packet_in = mean(sent.iter().map(|it| it.packet.bytes.len()).sum());
-        // Measured on the wire, not taken from the compressor's word.
-        let packet_out = report.sum("data_octets")? as f64 / report.sum("data_pdus")?.max(1) as f64;
+        let packet_out = report.packet_on_air()?;
         let saved = if restored.is_empty() {
             0.0
         } else {
@@ -154,6 +191,7 @@ impl Summary {
             late_pdus: report.sum("late")?,
             sync_faults,
             dropped,
+            runs: Vec::new(),
         })
     }
 
@@ -168,7 +206,7 @@ impl Summary {
         // A data plane that was kept off the CPU for long skips the empty sequences that it missed.
         let is_from_load = |fault: &&str| *fault == UNCLOSED && self.late_pdus > 0;
         anyhow::ensure!(self.sync_faults.keys().all(is_from_load), "SYNC had faults");
-        Ok(())
+        self.runs.iter().try_for_each(Run::verdict)
     }
 }
 
@@ -224,7 +262,7 @@ impl fmt::Display for Summary {
         if !self.dropped.is_empty() {
             writeln!(f, "Dropped    {}", list(&self.dropped))?;
         }
-        Ok(())
+        self.runs.iter().try_for_each(|run| writeln!(f, "{run}"))
     }
 }
 
@@ -262,7 +300,7 @@ mod tests {
             &Status::default(),
             &sent,
             &restored,
-            &report,
+            &[&report],
             BTreeMap::new(),
         )
         .unwrap()
