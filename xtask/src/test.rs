@@ -15,6 +15,9 @@ const TOOLS: &[Package] = &[
     Package::new("ethtool", "ethtool"),
     Package::new("nftables", "nft"),
     Package::new("openssl", "openssl"),
+    Package::new("curl", "curl"),
+    Package::new("sip-tester", "sipp"),
+    Package::new("libsrtp2-1", "/usr/share/doc/libsrtp2-1/copyright"),
     Package::new("freediameterd", "freeDiameterd"),
     Package::new(
         "freediameter-extensions",

@@ -4,6 +4,9 @@
 
 use mbms_lab::{Namespace, require};
 
+/// The library itself lies in a folder that depends on the architecture.
+const LIBSRTP: &str = "/usr/share/doc/libsrtp2-1/copyright";
+
 fn run(suite: &str, tools: &[&str]) -> anyhow::Result<()> {
     if !require::root() || !tools.iter().all(|tool| require::tool(tool)) {
         return Ok(());
@@ -33,7 +36,7 @@ fn run(suite: &str, tools: &[&str]) -> anyhow::Result<()> {
 }
 
 macro_rules! suites {
-    ($($name:ident: $suite:literal $(needs $($tool:literal),+)?;)*) => {$(
+    ($($name:ident: $suite:literal $(needs $($tool:expr),+)?;)*) => {$(
         #[test]
         fn $name() -> anyhow::Result<()> {
             run($suite, &[$($($tool),+)?])
@@ -55,5 +58,9 @@ suites! {
     media: "test_media";
     sgmb: "test_sgmb" needs "openssl", "freeDiameterd";
     commands: "test_commands.Mb2c" needs "openssl";
+    leg_bearers: "test_leg_bearers" needs "openssl", "curl";
+    leg_subchannels: "test_leg_subchannels" needs "tshark", LIBSRTP;
+    leg_sip: "test_leg_sip" needs "sipp", "tshark";
+    leg_client: "test_leg_client" needs "curl", LIBSRTP;
     wireshark: "test_commands.Wireshark" needs "tshark";
 }
