@@ -3,7 +3,7 @@
 //! A CRC-3 passes one wrong header in eight, so after a gap a reading is accepted only once it is
 //! the last one standing, and has evidence enough to rule out a cause that no reading covers,
 //! such as a change of talker. But a pause is not a loss: when time runs out, the plain reading
-//! wins if the packets could be a stream that lost nothing.
+//! wins if the packets could be a stream that lost nothing, unless the link is known to lose.
 
 use super::{
     read::Progress,
@@ -52,6 +52,8 @@ pub(super) struct Case<'a> {
     pub(super) after_failure: bool,
     /// Only a packet with a CRC-7 may be decoded from the confirmed header.
     pub(super) damaged: bool,
+    /// The context has lately seen a long loss.
+    pub(super) lossy: bool,
 }
 
 impl Case<'_> {
@@ -209,9 +211,11 @@ impl Case<'_> {
                     && Progress::between(&plain.last, next.state).is_within(self.window)
             });
         let leads_elsewhere = !continues && !matches!(backward, Survivors::None);
-        let overturned =
-            next.is_some_and(|next| self.shows_a_loss(next, timely, has_rival, leads_elsewhere));
-        if self.could_be_lossless(&plain) && (continues || !overturned) {
+        let overturned = (plain.evidence < MOST_EVIDENCE || plain.jumps)
+            && next.is_some_and(|next| self.shows_a_loss(next, timely, has_rival, leads_elsewhere));
+        // Where bursts are being lost, another is likelier than a stall before a stream's end.
+        let suspect = self.lossy && clock.is_steady() && !timely && plain.evidence < MUCH_EVIDENCE;
+        if self.could_be_lossless(&plain) && (continues || !(overturned || suspect)) {
             return Some(plain.reference);
         }
         // The window vouches for a short loss, unless the clock says that it was longer.
@@ -221,8 +225,8 @@ impl Case<'_> {
             return Some(plain.reference);
         }
         if let Survivors::One(reading) = backward {
-            // Two readings are then as good as each other.
-            return (!vouched).then_some(reading.reference);
+            let is_as_good = vouched || (whole && !clock.is_usable());
+            return (!is_as_good).then_some(reading.reference);
         }
         let credible = if timely {
             let far = plain.progress.steps > FAR && plain.evidence >= MUCH_EVIDENCE;

@@ -1,6 +1,10 @@
 //! Seeded properties over erratic traffic.
 
-use std::{collections::HashMap, env, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    env,
+    time::Duration,
+};
 
 use fastrand::Rng;
 use mbms_rohc::{CompressError, DecompressError, HEADROOM, MAX_CID, Profile, Version};
@@ -94,11 +98,16 @@ fn every_format_is_safe_over_its_window() {
             *in_a_row = if lost { *in_a_row + 1 } else { 0 };
             !lost
         };
+        let mut in_doubt = HashSet::new();
         for (sent, outcome) in channel.hear(sent.iter().filter(arrives)) {
             arrived += 1;
+            let follows_a_doubt = in_doubt.remove(&sent.about.cid);
             match outcome {
                 // Its CRC matched, but the loss and a gap in the input together looked too long.
-                Err(DecompressError::Unconfirmed) => doubted += 1,
+                Err(error) if error == DecompressError::Unconfirmed || follows_a_doubt => {
+                    doubted += 1;
+                    in_doubt.insert(sent.about.cid);
+                }
                 outcome => assert_eq!(
                     outcome.as_ref(),
                     Ok(&sent.ip),

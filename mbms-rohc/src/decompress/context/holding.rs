@@ -7,12 +7,13 @@ use crate::{
     decompress::{
         held::Held,
         outlet::{Outlet, Report, Ticket},
-        read,
+        read::{self, Rebuilt},
         reading::{Known, Packets},
         verdict::{Case, Deadline, Verdict},
     },
     framing::Frame,
     header::MAX_LEN,
+    state::State,
 };
 
 /// The most packets that one context holds.
@@ -20,6 +21,9 @@ const MAX_HELD: usize = 64;
 
 /// How many times `max_hold` a contested reading may wait.
 const CONTESTED_HOLDS: u64 = 4;
+
+/// For this many nanoseconds after a long loss, the link counts as lossy.
+const LOSS_MEMORY: u64 = 600_000_000_000;
 
 impl<T> Context<T> {
     /// When the oldest held packet must be settled.
@@ -110,9 +114,9 @@ impl<T> Context<T> {
         out: &mut Outlet<T>,
         report: &mut impl Report<T>,
     ) -> bool {
-        if self.held.is_empty() {
+        let Some(&Held { arrived, .. }) = self.held.first() else {
             return false;
-        }
+        };
         let case = Case {
             confirmed: Known {
                 state: &self.state,
@@ -125,6 +129,7 @@ impl<T> Context<T> {
             window: self.window,
             after_failure: self.failures & 1 != 0,
             damaged: self.health != Health::Full,
+            lossy: (self.last_loss).is_some_and(|then| arrived.abs_diff(then) < LOSS_MEMORY),
         };
         let (count, mut reference) = match case.verdict(deadline) {
             Verdict::Wait => return false,
@@ -132,13 +137,21 @@ impl<T> Context<T> {
             Verdict::Drop(count) => (count, None),
         };
         self.overdue = false;
-        for _ in 0..count {
+        let next_sn = self.state.fields.sn.wrapping_add(1);
+        for index in 0..count {
             let (held, ticket) = (self.held.remove(0), self.tickets.remove(0));
             let (frame, elapsed) = (held.frame(), held.arrived.saturating_sub(self.arrived));
             let decoded = reference.as_mut().and_then(|state| {
                 let rebuilt = read::compressed(state, &frame, elapsed, out.header(&frame)).ok()?;
                 rebuilt.matches.then(|| (rebuilt, state.clone()))
             });
+            // A jump that came with a CRC-7 may have been the sender's own.
+            let is_seamless = |(rebuilt, state): &(Rebuilt<'_>, State)| {
+                rebuilt.width == Width::Seven || state.fields.sn == next_sn
+            };
+            if index == 0 && !decoded.as_ref().is_some_and(is_seamless) {
+                self.last_loss = Some(arrived);
+            }
             if let Some((rebuilt, state)) = decoded {
                 self.confirm(state, held.arrived);
                 out.deliver(ticket, &frame, self.state.profile, rebuilt.parts, report);

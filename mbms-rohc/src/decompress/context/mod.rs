@@ -60,6 +60,8 @@ pub(super) struct Context<T> {
     /// When the last confirmed header arrived, and that header.
     arrived: u64,
     state: State,
+    /// When a long loss was last seen.
+    last_loss: Option<u64>,
     held: Vec<Held>,
     tickets: Vec<Ticket<T>>,
 }
@@ -74,6 +76,7 @@ impl<T> Context<T> {
             failures: 0,
             window,
             overdue: false,
+            last_loss: None,
             held: Vec::new(),
             tickets: Vec::new(),
         }

@@ -116,7 +116,7 @@ fn a_burst_that_hides_a_change_of_talker_delivers_nothing_wrong() {
 }
 
 #[test]
-fn held_packets_are_delivered_together_or_at_the_deadline() {
+fn held_packets_are_delivered_together_once_confirmed() {
     let channel = Channel::without_refresh(Profile::RtpV2);
     let sent = channel.send(&traffic::stream(200, |_, _| {}));
     let mut listener = Decompressor::new(channel.listener()).unwrap();
@@ -131,15 +131,30 @@ fn held_packets_are_delivered_together_or_at_the_deadline() {
         held.push(listener.held());
     }
     assert_eq!((held[99], held[100], held[101], held[139]), (0, 1, 2, 0));
+    assert!(delivered.into_iter().eq((0..100).chain(140..180)));
+}
 
-    // The last packet of a talk burst comes late, and nothing follows to confirm it.
-    let late = sent[180].nanos + 2000 * MS;
-    listener.decompress(&sent[180].rohc, late, 180, &mut report);
-    assert_eq!(listener.deadline(), Some(late + 1000 * MS));
-    while let Some(deadline) = listener.deadline() {
-        listener.expire(deadline, &mut report);
+/// Nothing follows to confirm it, and it may as well be the packet after 16 lost ones.
+#[test]
+fn a_last_packet_that_comes_late_is_trusted_unless_the_link_loses_bursts() {
+    let channel = Channel::without_refresh(Profile::RtpV2);
+    let sent = channel.send(&traffic::stream(200, |_, _| {}));
+    for (lost, expected) in [(0, Ok(())), (40, Err(DecompressError::Unconfirmed))] {
+        let mut listener = Decompressor::new(channel.listener()).unwrap();
+        for sent in without(&sent[..199], 100..100 + lost) {
+            listener.decompress(&sent.rohc, sent.nanos, (), |(), result| {
+                assert!(result.is_ok())
+            });
+        }
+        let (late, mut outcomes) = (sent[199].nanos + 2000 * MS, Vec::new());
+        let mut report = |(), result: Result<Restored<'_>, _>| outcomes.push(result.map(drop));
+        listener.decompress(&sent[199].rohc, late, (), &mut report);
+        assert_eq!(listener.deadline(), Some(late + 1000 * MS));
+        while let Some(deadline) = listener.deadline() {
+            listener.expire(deadline, &mut report);
+        }
+        assert_eq!(outcomes, [expected]);
     }
-    assert!(delivered.into_iter().eq((0..100).chain(140..=180)));
 }
 
 /// RFC 3095 5.3.2 and RFC 5225 5.2.1.
