@@ -80,7 +80,10 @@ impl Schema {
 fn decode(octets: &[u8]) -> Result<String, BadBody> {
     let declaration = octets.split(|octet| *octet == b'>').next();
     let declaration = String::from_utf8_lossy(declaration.unwrap_or_default()).to_lowercase();
-    if declaration.starts_with("<?xml") && declaration.contains("iso-8859-1") {
+    let declares = |encoding| declaration.starts_with("<?xml") && declaration.contains(encoding);
+    // The two differ only in these octets.
+    let is_common = || !octets.iter().any(|octet| (0x80..0xa0).contains(octet));
+    if declares("iso-8859-1") || declares("windows-1252") && is_common() {
         return Ok(octets.iter().copied().map(char::from).collect());
     }
     mbms_config::decode(octets)

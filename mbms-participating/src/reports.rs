@@ -59,8 +59,10 @@ fn identify(state: &State, sender: Option<&Id>, report: &Report) -> Option<Id> {
         let entries = entries.take_while(|(address, _)| address == sender);
         entries.map(|(_, user)| user).collect()
     });
-    let named = report.user.as_ref();
-    let user = named.filter(|named| at_address.is_empty() || at_address.contains(named));
+    // Otherwise one client could have another taken off unicast.
+    let is_unclaimed = |id: &Id| state.users.get(id).is_none_or(|user| user.uri.is_none());
+    let may_be = |id: &&Id| at_address.contains(id) || at_address.is_empty() && is_unclaimed(id);
+    let user = report.user.as_ref().filter(may_be);
     user.or(at_address.first().copied()).or(sender).cloned()
 }
 

@@ -58,7 +58,7 @@ suites! {
     media: "test_media";
     sgmb: "test_sgmb" needs "openssl", "freeDiameterd";
     commands: "test_commands.Mb2c" needs "openssl";
-    leg_bearers: "test_leg_bearers" needs "openssl", "curl";
+    leg_bearers: "test_leg_bearers" needs "openssl", "curl", "freeDiameterd";
     leg_subchannels: "test_leg_subchannels" needs "tshark", LIBSRTP;
     leg_sip: "test_leg_sip" needs "sipp", "tshark";
     leg_client: "test_leg_client" needs "curl", LIBSRTP;

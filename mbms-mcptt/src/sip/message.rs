@@ -207,3 +207,73 @@ impl Request<'_> {
         [head.as_bytes(), &body.content].concat()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const REQUEST: &str = "MESSAGE sip:a%20b@[::1]:5060;lr?x=y SIP/2.0\r\n\
+        Via: SIP/2.0/UDP host:5062;rport;branch=z9hG4bK1, SIP/2.0/TCP far;branch=2\r\n\
+        f: \"B \\\"x\\\"\" <sip:b:pw@Host>\r\n ;tag=1\r\nt: sip:a@host\r\ni: 7\r\nCSeq: 1 MESSAGE\r\n\
+        P-Asserted-Identity: <tel:+1>, <sips:c%40@host;user=ip>\r\nl: 0\r\n\r\n";
+
+    #[test]
+    fn a_response_says_where_the_request_came_from() {
+        let (head, source) = (
+            Head::parse(REQUEST.as_bytes()).unwrap(),
+            "192.0.2.1:9".parse().unwrap(),
+        );
+        assert_eq!(head.sender().unwrap().as_str(), "sips:c@@host");
+        assert_eq!(head.reply_address(source), source);
+        let response = String::from_utf8(head.response(source, 400, "a\"\r\nb")).unwrap();
+        for line in [
+            "SIP/2.0 400 Bad Request",
+            "Via: SIP/2.0/UDP host:5062;rport=9;branch=z9hG4bK1;received=192.0.2.1, SIP/2.0/TCP far;branch=2",
+            "From: \"B \\\"x\\\"\" <sip:b:pw@Host> ;tag=1",
+            "Warning: 399 mbms \"ab\"",
+        ] {
+            assert!(
+                response.lines().any(|it| it == line),
+                "{line} in {response}"
+            );
+        }
+        let head = Head::parse(REQUEST.replace(";rport", "").as_bytes()).unwrap();
+        assert_eq!(head.reply_address(source).port(), 5062);
+    }
+
+    #[test]
+    fn a_damaged_request_is_refused_or_gets_one_whole_response() {
+        let (mut random, mut answered) = (fastrand::Rng::with_seed(3261), 0);
+        for _ in 0..5000 {
+            let mut octets = REQUEST.as_bytes().to_vec();
+            for _ in 0..random.usize(1..4) {
+                let pieces = [
+                    "\r",
+                    "\n",
+                    " ",
+                    "\"",
+                    "<",
+                    ";",
+                    "%",
+                    "\\",
+                    "é",
+                    "",
+                    "99999999999",
+                ];
+                let (at, piece) = (random.usize(..octets.len()), random.choice(pieces).unwrap());
+                octets.splice(
+                    at..=at,
+                    piece.bytes().chain((random.u8(..8) == 0).then_some(0xff)),
+                );
+            }
+            let Some(head) = Head::parse(&octets) else {
+                continue;
+            };
+            let _ = (head.sender(), head.transaction(), &octets[head.len..]);
+            let response = head.response("[::1]:9".parse().unwrap(), 420, "");
+            assert_eq!(head_len(&response), Some(response.len()), "{head:?}");
+            answered += 1;
+        }
+        assert!(answered > 500);
+    }
+}

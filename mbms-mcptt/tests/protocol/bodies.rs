@@ -57,7 +57,7 @@ fn a_report_is_read_in_every_form() {
     let unknown =
         r#"<x:TMGI xmlns:x="urn:other">zz</x:TMGI><new a="/>"><TMGI>zz</TMGI></new><TMGI>"#;
     let latin = REPORT.replace("UTF-8", "ISO-8859-1").replace("&#235;", "ë");
-    let forms: [Vec<u8>; 11] = [
+    let forms: [Vec<u8>; 12] = [
         REPORT.into(),
         format!("\u{feff}{REPORT}").into(),
         format!("\r\n{}\r\n", REPORT.replace('\n', "\r\n")).into(),
@@ -65,6 +65,11 @@ fn a_report_is_read_in_every_form() {
         units().flat_map(u16::to_be_bytes).collect(),
         units().skip(1).flat_map(u16::to_le_bytes).collect(),
         latin.chars().map(|character| character as u8).collect(),
+        (latin
+            .replace("ISO-8859-1", "windows-1252")
+            .chars()
+            .map(|it| it as u8))
+        .collect(),
         prefixed.into(),
         REPORT.replace("0000ab00f110", " 0000AB00F110\n").into(),
         REPORT.replace("<TMGI>", unknown).into(),

@@ -1,11 +1,12 @@
 """The participating function's bearers, against a BM-SC on python-diameter, and its API."""
 
 import json
+import resource
 import subprocess
 
-from bed import until
-from leg import BEARER, MSCCK, Leg, place
-from openapi import DESCRIPTION
+from bed import DIAMETER, MB2U, RELAY_ADDRESS, SERVER, STATIC, TLS, Case, until
+from leg import BEARER, CONFIG, MSCCK, Leg, place
+from openapi import DESCRIPTION, Api, Events
 from wire import START, STOP, UPDATE, avp
 
 FIRST, SECOND = bytes.fromhex("00000100f110"), bytes.fromhex("00000200f110")
@@ -124,6 +125,54 @@ class Bearers(Leg):
         self.assertEqual(self.bmsc.next("TMGI-Deallocation-Request")["TMGI"], FIRST)
         self.assertEqual(self.bmsc.next("Restart-Counter"), counter)
         self.leg.terminate()
+
+    def test_a_full_disk_refuses_changes_and_stops_no_conversation(self):
+        self.begin()
+        self.bearer()
+        fire = self.group("fire")
+        size = (self.bed.state / "participating.db-wal").stat().st_size
+        resource.prlimit(self.leg.process.pid, resource.RLIMIT_FSIZE, (size, -1))
+        self.assertEqual(self.api.call("PUT", "bearers/new", BEARER)[0], 503)
+        self.assertEqual(self.bmsc.next("TMGI-Deallocation-Request")["TMGI"], SECOND)
+        self.assertEqual(self.api.call("DELETE", "groups/fire")[0], 503)
+        self.talk(fire)
+        resource.prlimit(self.leg.process.pid, resource.RLIMIT_FSIZE, (-1, -1))
+        self.bearer("new")
+
+
+class OurBmsc(Case):
+    def check(self, config, relay=False):
+        """A bearer is set up, and again after the BM-SC has lost its state."""
+        bed = self.make_bed(config)
+        bed.certify("as", "bmsc", "relay")
+        if relay:
+            bed.start_relay(tls=False)
+        control = [bed.start(role) for role in ("dataplane", "control", "participating")][1]
+        events = Events(api := Api(bed.state / "participating.sock"))
+        settings = BEARER | {"rohc": {"mode": "bmsc"}}
+        until("a bearer", lambda: api.call("PUT", "bearers/city", settings)[0] < 300)
+        api("PUT", "bearers/city", settings | {"service_areas": [3], "priority": {"level": 2}})
+        control.terminate()
+        for file in bed.state.glob("control.db*"):
+            file.unlink()
+        bed.start("control")
+        events.next("bearer_lost")
+        tmgi = events.next("bearer_active")["tmgi"]
+        self.assertEqual([it["tmgi"] for it in bed.bearers()], [tmgi])
+        api("DELETE", "bearers/city")
+        self.assertEqual(bed.bearers(), [])
+
+    def test_over_tls(self):
+        ours = CONFIG.replace("heartbeat", TLS.replace("bmsc.", "as.") + "heartbeat") + "tls = true"
+        theirs = DIAMETER.replace("listen", TLS + "listen_tls").split('"socket"')[1]
+        self.check(ours + theirs + MB2U + STATIC + SERVER + "tls = true")
+
+    def test_through_a_relay(self):
+        relay = f'"{RELAY_ADDRESS}:3870"'
+        ours = CONFIG.replace('"127.0.0.1:3868"', relay) + 'relay = "relay.example.org"'
+        theirs = DIAMETER.split('"socket"')[1]
+        theirs += f'relay = [{{ host = "relay.example.org", connect = {relay} }}]\n'
+        self.check(ours + theirs + MB2U + STATIC + SERVER + 'via = ["relay.example.org"]', True)
 
 
 class Interface(Leg):

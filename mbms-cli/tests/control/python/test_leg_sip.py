@@ -9,7 +9,7 @@ from pathlib import Path
 from bed import until
 from leg import Leg
 from links import PATIENCE
-from sip import INFO, Proxy, ask, listening, message
+from sip import INFO, USAGE, Proxy, ask, listening, message
 
 SIP = """
 [participating.sip]
@@ -202,6 +202,18 @@ class Reports(Sip):
             responses += stream.recv(4096)
         self.assertEqual(re.findall(rb"^SIP/2.0 (\d+)", responses, re.M), [b"413", b"200"])
         self.assertEqual(list(self.listeners()), [BOB])
+
+    def test_a_client_cannot_report_for_a_user_at_another_address(self):
+        self.begin(SIP)
+        self.bearer()
+        self.announce()
+        for claimed, credited in [(ALICE, BOB), ("sip:carol@example.org",) * 2]:
+            info = f"<mcptt-request-uri><mcpttURI>{claimed}</mcpttURI></mcptt-request-uri>"
+            info = f"<mcpttinfo><mcptt-Params>{info}</mcptt-Params></mcpttinfo>"
+            parts = [(INFO, info), (USAGE, listening("listening"))]
+            body = "".join(f"--b\nContent-Type: {kind}\n\n{text}\n" for kind, text in parts)
+            ask(message(body.encode(), "multipart/mixed;boundary=b"))
+            self.assertEqual(self.events.next("listening")["user"], credited)
 
     def test_a_conversation_ends_with_its_last_listener(self):
         self.begin(SIP)

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import sqlite3
 import subprocess
 import time
 
@@ -207,6 +208,22 @@ class Subchannels(Leg):
         self.assertIn(MUSIK["id"], shown)
         for secret in ("a1a1a1a1", "b2b2b2b2", "c3c3c3c3", "d4d4d4d4"):
             self.assertNotIn(secret, shown.lower())
+
+    def test_a_spent_key_ends_the_conversation_and_sends_nothing_in_clear(self):
+        self.begin()
+        bearer, fire = self.bearer(), self.group("fire")
+        self.api("PUT", "bearers/city/mscck", MSCCK)
+        self.leg.terminate()
+        with sqlite3.connect(self.bed.state / "participating.db") as database:
+            database.execute(f"UPDATE records SET value = '{2**31 - 3}' WHERE key LIKE 'indices/%'")
+        self.launch()
+        self.assertEqual(self.talk(fire, 1, "conversation_ended")["reason"], "key_spent")
+        self.assertEqual(self.talk(fire, 2, "conversation_refused")["reason"], "key_spent")
+        self.assertEqual(self.api("GET", "bearers/city")["mscck"]["indices_left"], 0)
+        self.api("PUT", "bearers/city/mscck", MUSIK)
+        self.talk(fire, 3)
+        ends = [self.on_air(bearer)[-8:].hex() for _ in range(4)]
+        self.assertEqual(ends, [*(f"fffffff{it}50000001" for it in "def"), "8000000060000001"])
 
     def test_tshark_reads_the_published_layout_and_floor_control(self):
         self.begin()
