@@ -10,6 +10,7 @@ use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::Context;
+use mbms_wire::Simd;
 
 use crate::config::Want;
 
@@ -116,6 +117,19 @@ impl Frame {
         self.0
     }
 
+    /// Starts to load the cache lines that a voice packet takes when it arrives.
+    #[inline]
+    pub(crate) fn prefetch_arrival(&self) {
+        (0..3).for_each(|line| Simd::prefetch(&self.0[HEADROOM + 64 * line]));
+    }
+
+    /// The same for a closing PDU and its headers.
+    #[inline]
+    pub(crate) fn prefetch_closing(&self) {
+        Simd::prefetch(&self.0[HEADROOM - 1]);
+        Simd::prefetch(&self.0[HEADROOM]);
+    }
+
     /// Tells this frame from every other.
     pub(crate) fn id(&self) -> usize {
         self.0.as_ptr().addr()
@@ -164,6 +178,13 @@ impl Packet {
     #[inline]
     pub(crate) fn with_headroom(&mut self) -> (&mut [u8], usize) {
         (&mut self.frame.0[..self.end.into()], self.start.into())
+    }
+
+    /// Keeps the `len` octets that follow the first `skipped`.
+    #[inline]
+    pub(crate) fn narrow(&mut self, skipped: usize, len: usize) {
+        self.start += skipped as u16;
+        self.end = self.start + len as u16;
     }
 
     #[inline]

@@ -43,6 +43,26 @@ impl Pool {
         self.kept.pop().or_else(|| self.take_bundle())
     }
 
+    /// A frame for a closing PDU. These come in runs, so a later one's frame is fetched meanwhile.
+    #[inline]
+    pub(crate) fn take_for_closing(&mut self) -> Option<Frame> {
+        const AHEAD: usize = 16;
+        if self.kept.len() < AHEAD {
+            self.stock_up();
+        }
+        if let Some(later) = self.kept.get(self.kept.len().wrapping_sub(AHEAD)) {
+            later.prefetch_closing();
+        }
+        self.kept.pop()
+    }
+
+    /// Adds a bundle below the frames that are kept, which thus are still the next to go.
+    #[cold]
+    fn stock_up(&mut self) {
+        self.kept
+            .splice(..0, self.shared.pop().into_iter().flatten());
+    }
+
     #[inline]
     pub(crate) fn give(&mut self, frame: Frame) {
         if self.kept.len() == MAX_KEPT {

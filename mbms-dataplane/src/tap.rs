@@ -148,9 +148,10 @@ impl Taps {
     }
 
     /// A finished UDP payload, whose outcome is then for [`Self::publish`].
-    #[cold]
+    #[inline]
     pub(crate) fn leaving(&mut self, packet: &Packet, kind: Kind) -> Option<Sighting> {
         let mut sighting = match kind {
+            _ if !self.is_on() => None,
             Kind::Data => self.forget(packet),
             _ => self.sight(packet.slot, kind),
         }?;
@@ -164,6 +165,7 @@ impl Taps {
         self.publish(self.sight(slot, kind), Err(reason));
     }
 
+    #[inline]
     pub(crate) fn publish(&self, sighting: Option<Sighting>, outcome: Outcome) {
         let Some(mut sighting) = sighting else {
             return;

@@ -4,12 +4,12 @@ use core::ops::Add;
 
 /// A ones' complement sum. Words are added in the machine's byte order, which RFC 1071 2(B) allows.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Sum(pub(crate) u64);
+pub struct Sum(pub(crate) u64);
 
 impl Sum {
     /// The sum of `data`, which starts on an even offset of the checksummed message.
     #[inline]
-    pub(crate) fn of(data: &[u8]) -> Self {
+    pub fn of(data: &[u8]) -> Self {
         let (words, tail) = data.as_chunks::<4>();
         let whole: u64 = words
             .iter()
@@ -22,6 +22,18 @@ impl Sum {
             _ => [0; 4],
         };
         Self(whole + u64::from(u32::from_ne_bytes(last)))
+    }
+
+    /// Out of line, so that the loops around the vector code stay small.
+    #[inline(never)]
+    pub(crate) fn of_last(buffer: &[u8], len: usize) -> Self {
+        Self::of(&buffer[buffer.len() - len..])
+    }
+
+    /// The sum of the same data at an odd offset (RFC 1071 2(B)).
+    #[inline]
+    pub(crate) fn at_odd_offset(self) -> Self {
+        Self(self.0 << 8)
     }
 
     /// A big-endian field with this value.
@@ -42,6 +54,15 @@ impl Sum {
     #[inline]
     pub(crate) fn checksum(self) -> [u8; 2] {
         (!u16::from_ne_bytes(self.fold())).to_ne_bytes()
+    }
+
+    /// The same in native order for UDP, where zero means that there is no checksum (RFC 768).
+    #[inline]
+    pub(crate) fn udp_checksum(self) -> u16 {
+        match !u16::from_ne_bytes(self.fold()) {
+            0 => u16::MAX,
+            checksum => checksum,
+        }
     }
 
     /// Whether a message with this sum, its checksum field included, is intact.

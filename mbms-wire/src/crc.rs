@@ -2,7 +2,7 @@
 //! bit first, no final XOR.
 
 /// x^6 + x^5 + x^3 + x^2 + x + 1
-const HEADER_POLYNOMIAL: u16 = 0x6f;
+pub(crate) const HEADER_POLYNOMIAL: u16 = 0x6f;
 /// x^10 + x^9 + x^5 + x^4 + x + 1
 pub(crate) const PAYLOAD_POLYNOMIAL: u16 = 0x633;
 
@@ -42,12 +42,18 @@ fn combine(data: &[u8], tables: &[[u16; 256]]) -> u16 {
         .fold(0, |crc, (&octet, table)| crc ^ table[usize::from(octet)])
 }
 
-#[inline]
-pub(crate) fn header<const N: usize>(data: &[u8; N]) -> u16 {
-    const { assert!(N <= MAX_HEADER) };
-    combine(data, &HEADER_TABLES)
+/// Of a header that is this octet and these big-endian words.
+#[inline(always)]
+pub(crate) fn header<const N: usize>(first: u8, words: [u64; N]) -> u16 {
+    (0..N).fold(HEADER_TABLES[8 * N][usize::from(first)], |crc, place| {
+        crc ^ combine(
+            &words[N - 1 - place].to_be_bytes(),
+            &HEADER_TABLES[8 * place..],
+        )
+    })
 }
 
+#[inline(never)]
 pub(crate) fn payload(data: &[u8]) -> u16 {
     let (head, blocks) = data.as_rchunks::<8>();
     blocks
@@ -79,7 +85,7 @@ mod tests {
 
     #[test]
     fn gives_the_known_check_values() {
-        assert_eq!(header(b"123456789"), 0x2c);
+        assert_eq!(header(b'1', [u64::from_be_bytes(*b"23456789")]), 0x2c);
         // Also the catalogued check value of CRC-10/ATM.
         assert_eq!(payload(b"123456789"), 0x199);
         assert_eq!(payload(b""), 0);
@@ -96,7 +102,11 @@ mod tests {
                 "length {len}"
             );
             if let Some(span) = data.first_chunk::<MAX_HEADER>() {
-                assert_eq!(header(span), long_division(span, HEADER_POLYNOMIAL));
+                let words = [1, 9].map(|at| u64::from_be_bytes(*span[at..].first_chunk().unwrap()));
+                assert_eq!(
+                    header(span[0], words),
+                    long_division(span, HEADER_POLYNOMIAL)
+                );
             }
         }
     }

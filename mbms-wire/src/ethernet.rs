@@ -35,6 +35,12 @@ pub fn ip_offset(frame: &[u8]) -> Option<usize> {
     None
 }
 
+/// Whether an IPv4 packet starts right after an untagged header.
+#[inline]
+pub fn is_untagged_ipv4(frame: &[u8]) -> bool {
+    frame.get(HEADER_LEN - 2..HEADER_LEN) == Some(&IPV4.to_be_bytes())
+}
+
 /// The MAC address of an IP multicast group (RFC 1112 6.4, RFC 2464 7).
 pub fn multicast_mac(group: core::net::IpAddr) -> Mac {
     match group {

@@ -16,6 +16,7 @@ mod template;
 pub mod udp;
 pub mod xdp;
 
+pub use checksum::Sum;
 pub use simd::Simd;
 pub use template::{Envelope, Template};
 

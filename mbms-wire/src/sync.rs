@@ -2,7 +2,7 @@
 
 use core::fmt;
 
-use crate::{Simd, be16, crc};
+use crate::{Simd, Sum, be16};
 
 /// The header length of a type 1 PDU.
 pub const DATA_HEADER_LEN: usize = 11;
@@ -18,13 +18,15 @@ const CLOSING_LEN: usize = 17;
 
 /// The fields that every PDU starts with.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+// In this order a little-endian CPU loads all three as they go on the wire.
+#[repr(C)]
 pub struct Position {
-    /// The start of the sequence within the period, in units of 10 ms.
-    pub timestamp: u16,
-    /// Data PDUs already sent in this sequence.
-    pub packet_number: u16,
     /// Payload octets already sent in this sequence.
     pub elapsed_octets: u32,
+    /// Data PDUs already sent in this sequence.
+    pub packet_number: u16,
+    /// The start of the sequence within the period, in units of 10 ms.
+    pub timestamp: u16,
 }
 
 /// Sums over the synchronisation period so far. They are written modulo 2^24 and 2^40.
@@ -125,13 +127,16 @@ impl<'a> Pdu<'a> {
         };
         let body = match first >> 4 {
             1 => Body::Data(checked_payload(
-                crc::header(common),
+                simd.header_crc(first, [position.word()]),
                 &datagram[COMMON_LEN..],
                 1,
             )?),
             kind @ (0 | 3) => {
-                let (header, rest) = datagram.split_first_chunk().ok_or(Error::Truncated)?;
-                let header_crc = crc::header::<CLOSING_LEN>(header);
+                let (header, rest) = datagram
+                    .split_first_chunk::<CLOSING_LEN>()
+                    .ok_or(Error::Truncated)?;
+                let sums = u64::from_be_bytes(*header.last_chunk().expect("it ends in a word"));
+                let header_crc = simd.header_crc(first, [position.word(), sums]);
                 let lengths = if kind == 3 {
                     let len = list_len(position.packet_number.into());
                     Some(Lengths(&checked_payload(header_crc, rest, len)?[..len]))
@@ -140,10 +145,9 @@ impl<'a> Pdu<'a> {
                 } else {
                     return Err(Error::HeaderCrc);
                 };
-                let [.., p0, p1, p2, o0, o1, o2, o3, o4] = *header;
                 let totals = Totals {
-                    packets: u32::from_be_bytes([0, p0, p1, p2]),
-                    octets: u64::from_be_bytes([0, 0, 0, o0, o1, o2, o3, o4]),
+                    packets: (sums >> 40) as u32,
+                    octets: sums & 0xff_ffff_ffff,
                 };
                 Body::Closing(totals, lengths)
             }
@@ -154,42 +158,65 @@ impl<'a> Pdu<'a> {
 }
 
 impl Position {
-    #[inline]
-    fn common(self, kind: u8) -> [u8; COMMON_LEN] {
-        let mut header = [kind << 4; COMMON_LEN];
-        header[1..3].copy_from_slice(&self.timestamp.to_be_bytes());
-        header[3..5].copy_from_slice(&self.packet_number.to_be_bytes());
-        header[5..].copy_from_slice(&self.elapsed_octets.to_be_bytes());
-        header
+    /// The three fields as they follow the first octet.
+    #[inline(always)]
+    fn word(self) -> u64 {
+        u64::from(self.timestamp) << 48
+            | u64::from(self.packet_number) << 32
+            | u64::from(self.elapsed_octets)
     }
 
-    #[inline]
-    fn closing(self, kind: u8, totals: Totals) -> [u8; CLOSING_LEN] {
-        let sums = u64::from(totals.packets) << 40 | totals.octets & 0xff_ffff_ffff;
-        let mut header = [0; CLOSING_LEN];
-        header[..COMMON_LEN].copy_from_slice(&self.common(kind));
-        header[COMMON_LEN..].copy_from_slice(&sums.to_be_bytes());
-        header
+    /// Writes the fields of a closing PDU, and returns their CRC and their sum.
+    #[inline(always)]
+    fn write_closing(self, kind: u8, totals: Totals, out: &mut [u8], simd: Simd) -> (u16, Sum) {
+        let words = [
+            self.word(),
+            u64::from(totals.packets) << 40 | totals.octets & 0xff_ffff_ffff,
+        ];
+        let [position, totals] = words.map(u64::to_be_bytes);
+        out[0] = kind << 4;
+        out[1..COMMON_LEN].copy_from_slice(&position);
+        out[COMMON_LEN..CLOSING_LEN].copy_from_slice(&totals);
+        let rest = Sum::of(&position) + Sum::of(&totals);
+        let sum = Sum::of(&[kind << 4]) + rest.at_odd_offset();
+        (simd.header_crc(kind << 4, words), sum)
     }
 
     /// The header of a type 1 PDU with this payload.
-    #[inline]
     pub fn data_header(self, payload: &[u8], simd: Simd) -> [u8; DATA_HEADER_LEN] {
-        let common = self.common(1);
-        let crcs = crc::header(&common) << 10 | simd.payload_crc(payload);
-        let mut header = [0; DATA_HEADER_LEN];
-        header[..COMMON_LEN].copy_from_slice(&common);
+        self.summed_data_header(payload, simd).0
+    }
+
+    /// The same, and the sum of the whole PDU, which spares its UDP checksum a second pass.
+    #[inline(always)]
+    pub fn summed_data_header(self, payload: &[u8], simd: Simd) -> ([u8; DATA_HEADER_LEN], Sum) {
+        const FIRST: u8 = 1 << 4;
+        let (payload_crc, payload_sum) = simd.payload_crc_and_sum(payload);
+        let crcs = simd.header_crc(FIRST, [self.word()]) << 10 | payload_crc;
+        let position = self.word().to_be_bytes();
+        let mut header = [FIRST; DATA_HEADER_LEN];
+        header[1..COMMON_LEN].copy_from_slice(&position);
         header[COMMON_LEN..].copy_from_slice(&crcs.to_be_bytes());
-        header
+        let rest = Sum::of(&position) + Sum::field(crcs) + payload_sum;
+        (header, Sum::of(&[FIRST]) + rest.at_odd_offset())
     }
 
     /// A whole type 0 PDU.
-    #[inline]
     pub fn type0(self, totals: Totals) -> [u8; TYPE0_LEN] {
-        let header = self.closing(0, totals);
-        let mut pdu = [(crc::header(&header) << 2) as u8; TYPE0_LEN];
-        pdu[..CLOSING_LEN].copy_from_slice(&header);
+        let mut pdu = [0; TYPE0_LEN];
+        self.write_type0(totals, &mut pdu, Simd::PORTABLE);
         pdu
+    }
+
+    /// Writes a type 0 PDU to the start of `out`, and returns its sum.
+    ///
+    /// # Panics
+    /// If `out` is shorter than [`TYPE0_LEN`].
+    #[inline(always)]
+    pub fn write_type0(self, totals: Totals, out: &mut [u8], simd: Simd) -> Sum {
+        let (crc, sum) = self.write_closing(0, totals, out, simd);
+        out[CLOSING_LEN] = (crc << 2) as u8;
+        sum + Sum::field(crc << 2)
     }
 
     /// Writes a type 3 PDU to the start of `out`, and returns its length. `lengths` has
@@ -205,9 +232,7 @@ impl Position {
             let packed = u32::from(pair[0]) << 20 | u32::from(second) << 8;
             octets.copy_from_slice(&packed.to_be_bytes()[..octets.len()]);
         }
-        let header = self.closing(3, totals);
-        let crcs = crc::header(&header) << 10 | simd.payload_crc(list);
-        front[..CLOSING_LEN].copy_from_slice(&header);
+        let crcs = self.write_closing(3, totals, front, simd).0 << 10 | simd.payload_crc(list);
         front[CLOSING_LEN..].copy_from_slice(&crcs.to_be_bytes());
         len
     }

@@ -36,7 +36,8 @@ pub struct Template {
     udp_sum: [u8; 2],
     link_len: u8,
     is_ipv6: bool,
-    has_udp_checksum: bool,
+    /// All ones, or zero for no checksum.
+    udp_checksum_mask: u16,
 }
 
 /// Enough for any IPv4 envelope, and a whole number of vectors.
@@ -106,7 +107,7 @@ impl Template {
             udp_sum: (addresses + ports + Sum::field(udp::PROTOCOL.into())).fold(),
             link_len: link_len as u8,
             is_ipv6: ethertype == ethernet::IPV6,
-            has_udp_checksum: true,
+            udp_checksum_mask: u16::MAX,
         })
     }
 
@@ -127,7 +128,7 @@ impl Template {
         })?;
         template.link_len = 0;
         if !template.is_ipv6 {
-            template.has_udp_checksum = false;
+            template.udp_checksum_mask = 0;
             template.bytes[FLAGS..][..2].copy_from_slice(&DONT_FRAGMENT.to_be_bytes());
             template.ip_sum = (Sum::of(&template.ip_sum) + Sum::field(DONT_FRAGMENT)).fold();
         }
@@ -145,26 +146,28 @@ impl Template {
     ///
     /// # Panics
     /// If `payload_start` is less than [`Self::ROOM`] or beyond the frame.
-    #[inline]
+    #[inline(always)]
     pub fn wrap(&self, frame: &mut [u8], payload_start: usize, id: u16, simd: Simd) -> usize {
+        let payload_sum = match self.udp_checksum_mask {
+            0 => Sum::default(),
+            _ => simd.sum(frame, frame.len() - payload_start),
+        };
+        self.wrap_summed(frame, payload_start, id, payload_sum)
+    }
+
+    /// The same for a payload whose sum is known.
+    #[inline(always)]
+    pub fn wrap_summed(&self, frame: &mut [u8], payload_start: usize, id: u16, sum: Sum) -> usize {
         const UDP: usize = Template::ROOM - udp::HEADER_LEN;
 
-        let (front, payload) = frame.split_at_mut(payload_start);
-        let room = front
-            .last_chunk_mut::<{ Self::ROOM }>()
-            .expect("room before the payload");
-        let udp_len = (udp::HEADER_LEN + payload.len()) as u16;
+        let udp_len = (udp::HEADER_LEN + frame.len() - payload_start) as u16;
         // The length counts twice: in the pseudo-header and in the header.
-        let lengths = Sum::field(udp_len) + Sum::field(udp_len);
-        let sum = || Sum::of(&self.udp_sum) + lengths + simd.sum(payload);
-        // RFC 768: zero means that there is no checksum.
-        let udp_checksum = match self.has_udp_checksum.then(|| sum().checksum()) {
-            Some([0, 0]) => [0xff, 0xff],
-            checksum => checksum.unwrap_or([0, 0]),
-        };
+        let sum = sum + Sum::of(&self.udp_sum) + Sum::field(udp_len) + Sum::field(udp_len);
+        let udp_checksum = (sum.udp_checksum() & self.udp_checksum_mask).to_ne_bytes();
 
+        let room = &mut frame[payload_start - Self::ROOM..payload_start];
         let ip_header_len = if self.is_ipv6 {
-            *room = self.bytes;
+            room.copy_from_slice(&self.bytes);
             room[UDP - IPV6_HEADER_LEN + 4..][..2].copy_from_slice(&udp_len.to_be_bytes());
             IPV6_HEADER_LEN
         } else {

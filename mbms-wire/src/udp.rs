@@ -59,6 +59,8 @@ impl core::error::Error for Error {}
 pub struct Datagram<'a> {
     ip: &'a [u8],
     udp: &'a [u8],
+    /// Both together.
+    whole: &'a [u8],
     addresses: Addresses<'a>,
 }
 
@@ -71,7 +73,7 @@ enum Addresses<'a> {
 
 impl<'a> Datagram<'a> {
     /// Reads an IP packet. Octets after its end, such as Ethernet padding, are ignored.
-    #[inline]
+    #[inline(always)]
     pub fn parse(packet: &'a [u8]) -> Result<Self, Error> {
         let (header_len, total_len, addresses) = match packet.first().map(|first| first >> 4) {
             Some(4) => {
@@ -113,15 +115,17 @@ impl<'a> Datagram<'a> {
         let udp = rest
             .get(..usize::from(be16(header, 4)))
             .filter(|udp| udp.len() >= HEADER_LEN);
+        let udp = udp.ok_or(Error::Malformed)?;
         Ok(Self {
             ip,
-            udp: udp.ok_or(Error::Malformed)?,
+            udp,
+            whole: &packet[..header_len + udp.len()],
             addresses,
         })
     }
 
     /// Checks the IPv4 header checksum and the UDP checksum.
-    #[inline]
+    #[inline(always)]
     pub fn verify(&self, simd: Simd) -> Result<(), Error> {
         let field = [self.udp[6], self.udp[7]];
         let addresses = match self.addresses {
@@ -143,7 +147,7 @@ impl<'a> Datagram<'a> {
             Addresses::V6(addresses) => Sum::of(addresses.as_flattened()),
         };
         let pseudo = addresses + Sum::field(PROTOCOL.into()) + Sum::field(self.udp.len() as u16);
-        if (pseudo + simd.sum(self.udp)).is_valid() {
+        if (pseudo + simd.sum(self.whole, self.udp.len())).is_valid() {
             Ok(())
         } else if pseudo.fold() == field {
             Err(Error::UnfinishedChecksum)
@@ -204,4 +208,52 @@ fn last_two<const N: usize>(header: &[u8]) -> &[[u8; N]; 2] {
         .1
         .last_chunk()
         .expect("an IP header holds two addresses")
+}
+
+/// The ends and the length of an intact datagram in the form that nearly all traffic has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Plain {
+    /// The receiver's address.
+    pub destination: [u8; 4],
+    /// The receiver's port.
+    pub port: u16,
+    /// The length of the payload.
+    pub payload_len: usize,
+}
+
+impl Plain {
+    /// The length of the IP and UDP headers.
+    pub const HEADER_LEN: usize = IPV4_HEADER_LEN + HEADER_LEN;
+
+    /// A short cut through [`Datagram::parse`] and [`Datagram::verify`] for the packet
+    /// `buffer[start..]`, if it is IPv4 without options, to a host. Otherwise it takes those two to
+    /// tell whether anything is wrong.
+    #[inline(always)]
+    pub fn check(buffer: &[u8], start: usize, simd: Simd) -> Option<Self> {
+        const ADDRESSES: usize = 12;
+
+        let header = buffer.get(start..)?.first_chunk::<{ Self::HEADER_LEN }>()?;
+        let (total_len, udp_len) = (usize::from(be16(header, 2)), be16(header, 24));
+        // The fragment bits, the TTL and the protocol.
+        let form = u32::from_be_bytes(*header[6..].first_chunk()?);
+        if header[0] != 0x45
+            || form & (u32::from(IPV4_FRAGMENT_BITS) << 16 | 0xff) != PROTOCOL.into()
+            || header[16] >= 224
+            || total_len != IPV4_HEADER_LEN + usize::from(udp_len)
+            || total_len < Self::HEADER_LEN
+            || !Sum::of(&header[..IPV4_HEADER_LEN]).is_valid()
+        {
+            return None;
+        }
+        let packet = buffer.get(..start + total_len)?;
+        // The pseudo-header's addresses lie right before the UDP header.
+        let rest = Sum::field(PROTOCOL.into()) + Sum::field(udp_len);
+        let is_intact =
+            be16(header, 26) == 0 || (rest + simd.sum(packet, total_len - ADDRESSES)).is_valid();
+        is_intact.then_some(Self {
+            destination: *header[16..].first_chunk()?,
+            port: be16(header, 22),
+            payload_len: total_len - Self::HEADER_LEN,
+        })
+    }
 }

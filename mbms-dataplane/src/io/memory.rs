@@ -27,16 +27,16 @@ struct Rings {
 impl Io for Rings {
     #[inline]
     fn receive(&mut self, arrivals: &mut Arrivals, _: &mut Pool) {
-        arrivals
-            .frames
-            .extend(self.rx.drain(..self.rx.len().min(arrivals.limit)));
+        let count = self.rx.len().min(arrivals.limit);
+        let next = |_| self.rx.pop_front().expect("it was counted");
+        arrivals.frames.extend((0..count).map(next));
     }
 
     fn send_datagram(&mut self, _: &Arc<SocketRoute>, _: Packet, _: Kind) {
         unreachable!("a rig makes no socket routes");
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_frame(&mut self, _: u16, packet: Packet, kind: Kind) {
         self.unsettled.push((packet.slot, kind));
         self.tx.push(packet);

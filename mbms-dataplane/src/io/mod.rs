@@ -40,7 +40,7 @@ impl Memory {
 
     /// Enough for `lent` frames in fill rings while each worker has `rings` full rings besides.
     pub(crate) fn map(config: &Config, lent: usize, rings: usize) -> anyhow::Result<Self> {
-        let per_worker = rings * config.ring_size as usize + MAX_WAITING + MAX_KEPT + 4 * BATCH;
+        let per_worker = rings * config.ring_size as usize + MAX_WAITING + MAX_KEPT + 5 * BATCH;
         Self::of(lent + config.workers * per_worker, config.huge_pages)
     }
 }
@@ -51,7 +51,7 @@ pub(crate) struct Arrivals {
     pub(crate) frames: Vec<Packet>,
     /// UDP payloads that carry the slot of the flow whose socket they came from, and their senders.
     pub(crate) datagrams: Vec<(Packet, SocketAddr)>,
-    /// The most of each kind, up to [`BATCH`].
+    /// The most of each kind in a batch, up to [`BATCH`].
     pub(crate) limit: usize,
 }
 
@@ -59,7 +59,7 @@ impl Arrivals {
     pub(crate) fn new(limit: usize) -> Self {
         Self {
             limit,
-            frames: Vec::with_capacity(BATCH),
+            frames: Vec::with_capacity(2 * BATCH),
             datagrams: Vec::with_capacity(BATCH),
         }
     }
@@ -93,7 +93,7 @@ impl Kind {
 ///
 /// A flow is only ever given a route of a kind that its back end can send on.
 pub(crate) trait Io {
-    /// Adds to the empty `arrivals`, up to their limit.
+    /// Adds to `arrivals`, which hold no frames, until they are at their limit.
     fn receive(&mut self, arrivals: &mut Arrivals, pool: &mut Pool);
 
     /// Queues a UDP payload.

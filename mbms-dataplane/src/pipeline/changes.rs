@@ -50,6 +50,7 @@ impl<I: Io> Pipeline<I> {
         let mut waited = self.waiting.take(slot, &mut self.flows).into_iter();
         while waited.len() > 0 {
             self.batch.extend(waited.by_ref().take(BATCH));
+            self.ended.push(slot);
             self.forward::<false>(now);
             self.flush();
         }
@@ -72,18 +73,24 @@ impl<I: Io> Pipeline<I> {
     /// Stops sending, or takes over from the other host of a pair. That one may have sent part of
     /// the open sequences, and has left its own contexts at the receivers.
     pub(crate) fn stand_by(&mut self, is_standing_by: bool, now: Now) {
-        if self.egress.is_standing_by && !is_standing_by {
+        if self.is_standing_by && !is_standing_by {
             for slot in 0..self.flows.slots() {
+                self.ended.push(slot);
+                self.close_ended(now);
                 let Some(flow) = self.flows.get_mut(slot) else {
                     continue;
                 };
-                self.egress.close_ended(flow, slot, now);
                 (flow.sequencer.iter_mut()).for_each(|sequencer| sequencer.begin_anew(now));
                 (flow.channel.iter_mut())
                     .for_each(|channel| channel.compressor.force_full_headers());
             }
         }
-        self.egress.is_standing_by = is_standing_by;
+        self.is_standing_by = is_standing_by;
+        if is_standing_by {
+            // No packet stays waiting, to be sent once its next hop turns up.
+            self.waiting
+                .expire(u64::MAX, &mut self.flows, &mut self.egress);
+        }
     }
 
     /// Closes every open sequence for good. `let_drain` is called while a link is busy, and says
@@ -98,7 +105,7 @@ impl<I: Io> Pipeline<I> {
             {
                 self.flush();
             }
-            self.send_last_closing(slot, now);
+            self.close_last(slot, now);
             if (slot as usize).is_multiple_of(BATCH) {
                 self.flush();
             }
@@ -111,15 +118,8 @@ impl<I: Io> Pipeline<I> {
 
     fn end_sync(&mut self, slot: u32, now: Now) {
         if self.flows.get(slot).is_some() {
-            self.send_last_closing(slot, now);
+            self.close_last(slot, now);
             self.sweep.remove(slot);
-        }
-    }
-
-    fn send_last_closing(&mut self, slot: u32, now: Now) {
-        if let Some(flow) = self.flows.get_mut(slot) {
-            self.egress.close_ended(flow, slot, now);
-            self.egress.send_closing(flow, slot);
         }
     }
 }

@@ -70,7 +70,7 @@ impl Channel {
 
     /// A packet that would exceed `budget` leaves no trace in the contexts, so receivers miss
     /// nothing but the packet itself.
-    #[inline]
+    #[inline(always)]
     pub(super) fn compress(
         &mut self,
         packet: &mut Packet,

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use mbms_wire::{Simd, Template, fragment, gtpu};
+use mbms_wire::{Simd, Sum, Template, ethernet, fragment, gtpu, udp};
 
 use super::flow::FlowState;
-use crate::clock::Now;
-use crate::frame::{HEADROOM, Packet};
+use super::table::DROPPED;
+use crate::frame::{Frame, HEADROOM, Packet};
 use crate::io::socket::SocketRoute;
 use crate::io::{Io, Kind, Outcome};
 use crate::pool::Pool;
@@ -15,6 +15,9 @@ use crate::tap::Taps;
 
 /// Ethernet's least frame, without its FCS. Not every driver pads for AF_XDP.
 const LEAST_FRAME_LEN: usize = 60;
+const LEAST_HEADERS: usize = ethernet::HEADER_LEN + udp::IPV4_HEADER_LEN + udp::HEADER_LEN;
+/// Of those that count towards the MTU.
+const MOST_HEADERS: usize = udp::IPV6_HEADER_LEN + udp::HEADER_LEN + gtpu::HEADER_LEN;
 
 /// How a flow's packets leave.
 pub(crate) enum Route {
@@ -35,8 +38,6 @@ pub(crate) struct Egress<I> {
     pub(crate) io: I,
     pub(crate) pool: Pool,
     pub(crate) taps: Taps,
-    /// The other host of a pair is the one to send.
-    pub(super) is_standing_by: bool,
     pub(super) simd: Simd,
     /// The IP identification. Each worker steps through its own share of the values, so that
     /// fragments from two of them cannot be mixed up.
@@ -50,38 +51,75 @@ impl<I: Io> Egress<I> {
             io,
             pool,
             taps: Taps::new(worker),
-            is_standing_by: false,
             simd,
             id: worker as u32,
             id_step: workers.next_power_of_two() as u32,
         }
     }
 
-    /// Hands a finished payload to the back end, or counts why not.
-    #[inline]
-    pub(super) fn send(&mut self, flow: &FlowState, mut packet: Packet, kind: Kind) {
+    /// Hands a finished payload, whose sum is known, to the back end, or counts why not.
+    #[inline(always)]
+    pub(super) fn send(&mut self, flow: &FlowState, mut packet: Packet, kind: Kind, mut sum: Sum) {
+        if let Route::Link {
+            ref template,
+            port,
+            mtu,
+        } = flow.route
+            && packet.len() >= LEAST_FRAME_LEN - LEAST_HEADERS
+            && packet.len() + MOST_HEADERS <= mtu.into()
+            && self.io.room(port) > 0
+            && !self.taps.is_on()
+        {
+            if flow.teid != 0 {
+                let header = gtpu::header(flow.teid, packet.len() as u16);
+                sum = sum + Sum::of(&header);
+                packet.prepend(header);
+            }
+            self.id = self.id.wrapping_add(self.id_step);
+            let (frame, payload_start) = packet.with_headroom();
+            packet.start = template.wrap_summed(frame, payload_start, self.id as u16, sum) as u16;
+            self.io.send_frame(port, packet, kind);
+        } else {
+            // In parts, or the packet would have to lie in memory on the path above too.
+            let Packet {
+                frame,
+                start,
+                end,
+                slot,
+            } = packet;
+            self.send_in_general(flow, frame, (start, end), slot, kind);
+        }
+    }
+
+    #[inline(never)]
+    fn send_in_general(
+        &mut self,
+        flow: &FlowState,
+        frame: Frame,
+        (start, end): (u16, u16),
+        slot: u32,
+        kind: Kind,
+    ) {
+        let mut packet = Packet {
+            frame,
+            start,
+            end,
+            slot,
+        };
         if flow.teid != 0 {
             packet.prepend(gtpu::header(flow.teid, packet.len() as u16));
         }
-        if self.taps.is_on() {
-            let sighting = self.taps.leaving(&packet, kind);
-            let outcome = self.hand_over_tapped(flow, packet, kind);
-            self.taps.publish(sighting, outcome);
-        } else {
-            _ = self.hand_over(flow, packet, kind);
+        let sighting = self.taps.leaving(&packet, kind);
+        let outcome = self.hand_over(flow, packet, kind);
+        if outcome.is_err() {
+            kind.settle(&flow.tally, outcome);
         }
+        self.taps.publish(sighting, outcome);
     }
 
-    /// Keeps a second copy of `hand_over` out of the packet path.
-    #[cold]
-    fn hand_over_tapped(&mut self, flow: &FlowState, packet: Packet, kind: Kind) -> Outcome {
-        self.hand_over(flow, packet, kind)
-    }
-
-    #[inline(always)]
+    #[inline]
     fn hand_over(&mut self, flow: &FlowState, mut packet: Packet, kind: Kind) -> Outcome {
         let outcome = match flow.route {
-            _ if self.is_standing_by => Err(DropReason::StandingBy),
             Route::Link {
                 ref template,
                 port,
@@ -106,9 +144,6 @@ impl<I: Io> Egress<I> {
             }
             Route::Blocked => Err(DropReason::NoNextHop),
         };
-        if outcome.is_err() {
-            kind.settle(&flow.tally, outcome);
-        }
         self.pool.give(packet.frame);
         outcome
     }
@@ -119,10 +154,12 @@ impl<I: Io> Egress<I> {
         self.pool.give(packet.frame);
     }
 
-    /// Counts a packet as received and dropped, and ends its way.
-    pub(super) fn refuse(&mut self, packet: Packet, reason: DropReason, tally: &Tally) {
+    /// Counts a packet of the batch as received and dropped.
+    #[cold]
+    pub(super) fn refuse(&mut self, packet: &mut Packet, reason: DropReason, tally: &Tally) {
         tally.refuse(reason, 1);
-        self.discard(packet, reason);
+        self.taps.dropped(packet, reason);
+        packet.slot = DROPPED;
     }
 
     /// Sends all fragments or none.
@@ -156,38 +193,6 @@ impl<I: Io> Egress<I> {
         Ok(())
     }
 
-    /// Closes each of the flow's sequences that has ended.
-    #[inline]
-    pub(super) fn close_ended(&mut self, flow: &mut FlowState, slot: u32, now: Now) {
-        while flow
-            .sequencer
-            .as_ref()
-            .is_some_and(|sequencer| sequencer.has_ended(now))
-        {
-            self.send_closing(flow, slot);
-            flow.sequencer
-                .iter_mut()
-                .for_each(|sequencer| sequencer.advance(now));
-        }
-    }
-
-    /// Sends the closing PDU of the flow's open sequence, and its repeats.
-    pub(super) fn send_closing(&mut self, flow: &FlowState, slot: u32) {
-        let Some(sequencer) = flow.sequencer.as_ref().filter(|_| !self.is_standing_by) else {
-            return;
-        };
-        for _ in 0..sequencer.closing_copies {
-            match self.pool.take() {
-                Some(mut frame) => {
-                    let len =
-                        sequencer.write_closing(&mut frame.bytes_mut()[HEADROOM..], self.simd);
-                    self.send(flow, Packet::new(frame, len, slot), Kind::Closing);
-                }
-                None => Kind::Closing.settle(&flow.tally, Err(DropReason::TxNoFrame)),
-            }
-        }
-    }
-
     /// Whether the flow's link has so much to send that only its data should be added.
     #[inline]
     pub(super) fn is_busy(&self, flow: &FlowState) -> bool {
@@ -195,7 +200,6 @@ impl<I: Io> Egress<I> {
     }
 }
 
-#[inline]
 fn padded(mut packet: Packet) -> Packet {
     if packet.len() < LEAST_FRAME_LEN {
         let end = usize::from(packet.start) + LEAST_FRAME_LEN;

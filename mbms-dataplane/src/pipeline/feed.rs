@@ -80,25 +80,23 @@ impl<I: Io> Pipeline<I> {
         self.feeds.insert(slot, state);
     }
 
-    /// Moves what has come to feeds into the batch, as packets of the flows that they feed.
-    #[inline]
+    /// Makes what has come to feeds into packets of the flows that they feed.
+    #[inline(never)]
     pub(super) fn wrap_fed(&mut self, now: Now) {
-        for feed in (self.fed.iter()).filter_map(|packet| self.feeds.get(packet.slot)) {
-            self.flows.prefetch(feed.flow);
+        let (feeds, flows) = (self.feeds.view(), self.flows.view());
+        for feed in (self.batch.iter()).filter_map(|packet| feeds.get(packet.slot)) {
+            flows.prefetch(feed.flow);
             Simd::prefetch(&raw const *feed.tally);
         }
-        for mut packet in self.fed.drain(..) {
-            let outcome =
-                (self.feeds.get_mut(packet.slot)).map_or(Err(DropReason::NoFlow), |feed| {
-                    packet.slot = feed.flow;
-                    feed.wrap(&mut packet, now, self.egress.simd)
-                });
-            match outcome {
-                Ok(()) => self.batch.push(packet),
-                Err(reason) => {
-                    let tally = self.flows.tally(packet.slot, &self.tally);
-                    self.egress.refuse(packet, reason, tally);
-                }
+        let feeds = self.feeds.slots_mut();
+        for packet in &mut self.batch {
+            let Some(Some(feed)) = feeds.get_mut(packet.slot as usize) else {
+                continue;
+            };
+            packet.slot = feed.flow;
+            if let Err(reason) = feed.wrap(packet, now, self.egress.simd) {
+                let tally = self.flows.tally(packet.slot, &self.tally);
+                self.egress.refuse(packet, reason, tally);
             }
         }
     }

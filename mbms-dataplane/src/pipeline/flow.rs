@@ -44,7 +44,7 @@ pub(crate) fn allowed_senders(input: &Input) -> impl Iterator<Item = Prefix> {
 pub(super) struct FlowState {
     link: Link,
     pub(super) tally: Arc<Tally>,
-    pub(super) max_payload: u16,
+    max_payload: u16,
     /// How many of its packets wait for the next hop.
     pub(super) waiting: u16,
     /// 0, which is no valid TEID, stands for no GTP-U.
@@ -103,6 +103,17 @@ impl FlowState {
             senders: allowed_senders(&flow.input).collect(),
             sync: flow.sync.clone(),
         }
+    }
+
+    #[inline]
+    pub(super) fn takes(&self, len: usize) -> bool {
+        len.wrapping_sub(1) < self.max_payload.into()
+    }
+
+    /// Whether its open sequence is over.
+    #[inline]
+    pub(super) fn has_ended(&self, now: Now) -> bool {
+        (self.sequencer.as_ref()).is_some_and(|sequencer| sequencer.has_ended(now))
     }
 }
 

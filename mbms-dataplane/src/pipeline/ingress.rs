@@ -2,17 +2,17 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use mbms_wire::udp::{self, Datagram};
-use mbms_wire::xdp::{Address, FlowKey};
+use mbms_wire::udp::{self, Datagram, Plain};
+use mbms_wire::xdp::{Address, FlowKey, Prefix};
 use mbms_wire::{Simd, ethernet};
 
 use super::Pipeline;
 use super::egress::Route;
 use super::feed::FeedState;
 use super::flow::FlowState;
-use super::table::{Linked, NO_SLOT, Table};
+use super::table::{DROPPED, Linked, NO_SLOT, Table};
 use crate::clock::Now;
-use crate::frame::Packet;
+use crate::frame::{HEADROOM, Packet};
 use crate::io::Io;
 use crate::tally::DropReason;
 
@@ -42,125 +42,158 @@ fn key_of(datagram: &Datagram<'_>) -> FlowKey {
 }
 
 /// Checks a frame and narrows it to its UDP payload. `key` is set as soon as it is known.
-#[inline]
+#[inline(never)]
 fn unwrap(packet: &mut Packet, key: &mut FlowKey, simd: Simd) -> Result<(), udp::Error> {
-    let frame = packet.bytes();
-    let ip_offset = ethernet::ip_offset(frame).ok_or(udp::Error::Malformed)?;
-    let datagram = Datagram::parse(&frame[ip_offset..])?;
+    *key = FlowKey::default();
+    let ip_offset = ethernet::ip_offset(packet.bytes()).ok_or(udp::Error::Malformed)?;
+    if let Some(plain) = unwrap_plain(packet, ip_offset, simd) {
+        *key = plain;
+        return Ok(());
+    }
+    let datagram = Datagram::parse(&packet.bytes()[ip_offset..])?;
     *key = key_of(&datagram);
     datagram.verify(simd)?;
-
-    let (header_len, payload_len) = (ip_offset + datagram.header_len(), datagram.payload().len());
-    packet.start += header_len as u16;
-    packet.end = packet.start + payload_len as u16;
+    packet.narrow(ip_offset + datagram.header_len(), datagram.payload().len());
     Ok(())
 }
 
+/// The same for an intact frame of the usual form, and nothing for any other.
+#[inline(always)]
+fn unwrap_plain(packet: &mut Packet, ip_offset: usize, simd: Simd) -> Option<FlowKey> {
+    let (frame, start) = packet.with_headroom();
+    let plain = Plain::check(frame, start + ip_offset, simd)?;
+    packet.narrow(ip_offset + Plain::HEADER_LEN, plain.payload_len);
+    Some(FlowKey {
+        address: Address::v4(plain.destination),
+        port: plain.port.into(),
+        source_port: 0,
+    })
+}
+
+/// With the frame's place and its lack of a tag known, every offset is a constant.
+#[inline(always)]
+fn unwrap_untagged(packet: &mut Packet, simd: Simd) -> Option<FlowKey> {
+    if usize::from(packet.start) != HEADROOM || !ethernet::is_untagged_ipv4(packet.bytes()) {
+        return None;
+    }
+    unwrap_plain(packet, ethernet::HEADER_LEN, simd)
+}
+
 impl<I: Io> Pipeline<I> {
-    /// Takes frames, whose senders the classifier has checked, into the batch or to their feeds.
-    #[inline]
+    /// Checks the frames of the batch, whose senders the classifier has checked, and gives each the
+    /// slot of its flow or feed.
+    #[inline(never)]
     pub(super) fn parse_frames(&mut self) {
-        for packet in &self.arrivals.frames {
-            let first = packet.bytes().as_ptr();
-            (0..3).for_each(|line| Simd::prefetch(first.wrapping_add(64 * line)));
-        }
-        for mut packet in self.arrivals.frames.drain(..) {
-            let mut key = FlowKey::default();
-            if let Err(error) = unwrap(&mut packet, &mut key, self.egress.simd) {
-                let is_unfinished = error == udp::Error::UnfinishedChecksum;
-                self.tally.unfinished_checksums.add(is_unfinished.into());
-                let slot = flow_of(&key, &self.flows, &self.feeds);
-                let tally = self.flows.tally(slot, &self.tally);
-                self.egress.refuse(packet, reason(error), tally);
-                continue;
-            }
-            packet.slot = self.flows.guess(&key);
-            if packet.slot == NO_SLOT {
-                packet.slot = self.feeds.guess(&key);
-                self.feeds.prefetch(packet.slot);
-            } else {
-                self.flows.prefetch(packet.slot);
-            }
-            self.parsed.push((packet, key));
-        }
-        for (mut packet, key) in self.parsed.drain(..) {
-            let is_fed = !self.flows.holds(packet.slot, &key)
-                && (self.feeds.holds(packet.slot, &key) || {
-                    let feed = self.feeds.find(&key);
-                    packet.slot = match feed {
-                        NO_SLOT => self.flows.find(&key),
-                        feed => feed,
-                    };
-                    feed != NO_SLOT
-                });
-            match is_fed {
-                true => self.fed.push(packet),
-                false => self.batch.push(packet),
+        (self.batch.iter().skip(self.fetched)).for_each(|packet| packet.frame.prefetch_arrival());
+
+        let (flows, feeds) = (self.flows.view(), self.feeds.view());
+        self.egress.simd.run(
+            #[inline(always)]
+            |simd| {
+                for (packet, key) in self.batch.iter_mut().zip(&mut self.keys) {
+                    if let Some(plain) = unwrap_untagged(packet, simd) {
+                        *key = plain;
+                    } else if let Err(error) = unwrap(packet, key, simd) {
+                        let is_unfinished = error == udp::Error::UnfinishedChecksum;
+                        self.tally.unfinished_checksums.add(is_unfinished.into());
+                        let slot = flow_of(key, &self.flows, &self.feeds);
+                        let tally = self.flows.tally(slot, &self.tally);
+                        self.egress.refuse(packet, reason(error), tally);
+                        continue;
+                    }
+                    packet.slot = flows.guess(key);
+                    if packet.slot == NO_SLOT {
+                        packet.slot = feeds.guess(key);
+                        feeds.prefetch(packet.slot);
+                    } else {
+                        flows.prefetch(packet.slot);
+                    }
+                }
+            },
+        );
+        for (packet, key) in self.batch.iter_mut().zip(&self.keys) {
+            let slot = packet.slot;
+            if !(flows.holds(slot, key) || feeds.holds(slot, key) || slot == DROPPED) {
+                packet.slot = match self.feeds.find(key) {
+                    NO_SLOT => self.flows.find(key),
+                    feed => feed,
+                };
             }
         }
     }
 
-    /// Does the same with datagrams from sockets, after the checks that the classifier would make.
+    /// Adds datagrams from sockets, after the checks that the classifier would make.
     #[inline]
     pub(super) fn check_datagrams(&mut self) {
-        for (packet, source) in self.arrivals.datagrams.drain(..) {
-            let (senders, flow, next) = if let Some(flow) = self.flows.get(packet.slot) {
+        for (mut packet, source) in self.arrivals.datagrams.drain(..) {
+            let sender = Address::from(source.ip());
+            let allows = |senders: &[Prefix]| senders.iter().any(|net| net.contains(sender));
+            let mut refuser = None;
+            if let Some(flow) = self.flows.get(packet.slot) {
                 if ![0, source.port().into()].contains(&flow.link().key.source_port) {
                     // Every socket in a group gets a copy, and this one is another flow's.
                     self.egress.taps.forget(&packet);
-                    self.egress.pool.give(packet.frame);
-                    continue;
+                    packet.slot = DROPPED;
+                } else if !allows(&flow.senders) {
+                    refuser = Some(packet.slot);
                 }
-                (&flow.senders, packet.slot, &mut self.batch)
             } else if let Some(feed) = self.feeds.get(packet.slot) {
-                (&feed.senders, feed.flow, &mut self.fed)
-            } else {
-                let tally = &self.tally.flowless;
-                self.egress.refuse(packet, DropReason::NoFlow, tally);
-                continue;
-            };
-            let sender = Address::from(source.ip());
-            if senders.iter().any(|prefix| prefix.contains(sender)) {
-                next.push(packet);
-            } else {
-                let tally = self.flows.tally(flow, &self.tally);
-                self.egress
-                    .refuse(packet, DropReason::SenderNotAllowed, tally);
+                refuser = (!allows(&feed.senders)).then_some(feed.flow);
             }
+            if let Some(slot) = refuser {
+                let tally = self.flows.tally(slot, &self.tally);
+                (self.egress).refuse(&mut packet, DropReason::SenderNotAllowed, tally);
+            }
+            self.batch.push(packet);
         }
     }
 
-    /// Leaves in the batch only what can be sent on now.
-    #[inline]
+    /// Drops or sets aside what cannot be sent on now, and notes whose sequence has ended.
+    #[inline(never)]
     pub(super) fn admit(&mut self, now: Now) {
-        let is_unfit = |packet: &mut Packet| {
-            let Some(flow) = self.flows.get(packet.slot) else {
-                return true;
+        let flows = self.flows.view();
+        let mut are_all_fit = !self.is_standing_by;
+        for packet in &self.batch {
+            let Some(flow) = flows.get(packet.slot) else {
+                are_all_fit &= packet.slot == DROPPED;
+                continue;
             };
             Simd::prefetch(&raw const *flow.tally);
             if let Some(channel) = &flow.channel {
                 channel.compressor.prefetch(packet.bytes());
             }
-            !(1..=flow.max_payload.into()).contains(&packet.len())
-                || matches!(flow.route, Route::Blocked)
-        };
-        self.rejected.extend(self.batch.extract_if(.., is_unfit));
+            if flow.has_ended(now) {
+                self.ended.push(packet.slot);
+            }
+            are_all_fit &= flow.takes(packet.len()) && !matches!(flow.route, Route::Blocked);
+        }
+        if !are_all_fit {
+            self.turn_away(now);
+        }
+    }
 
-        for packet in self.rejected.drain(..) {
+    #[cold]
+    fn turn_away(&mut self, now: Now) {
+        let must_wait = |packet: &mut Packet| {
             let reason = match self.flows.get(packet.slot) {
+                None if packet.slot == DROPPED => return false,
                 None => DropReason::NoFlow,
                 Some(_) if packet.len() == 0 => DropReason::Empty,
-                Some(flow) if packet.len() > flow.max_payload.into() => DropReason::Oversized,
-                Some(_) if self.egress.is_standing_by => DropReason::StandingBy,
-                Some(flow) => {
+                Some(flow) if !flow.takes(packet.len()) => DropReason::Oversized,
+                Some(_) if self.is_standing_by => DropReason::StandingBy,
+                Some(flow) if matches!(flow.route, Route::Blocked) => {
                     flow.tally.received.add(1);
-                    self.waiting
-                        .add(packet, now.nanos, &mut self.flows, &mut self.egress);
-                    continue;
+                    return true;
                 }
+                Some(_) => return false,
             };
             let tally = self.flows.tally(packet.slot, &self.tally);
             self.egress.refuse(packet, reason, tally);
+            false
+        };
+        self.blocked.extend(self.batch.extract_if(.., must_wait));
+        for packet in self.blocked.drain(..) {
+            (self.waiting).add(packet, now.nanos, &mut self.flows, &mut self.egress);
         }
     }
 
@@ -168,7 +201,7 @@ impl<I: Io> Pipeline<I> {
     #[cold]
     pub(super) fn show_arrivals(&mut self) {
         let taps = &mut self.egress.taps;
-        for packet in &self.arrivals.frames {
+        for packet in &self.batch {
             let ip = ethernet::ip_offset(packet.bytes()).map(|offset| &packet.bytes()[offset..]);
             let datagram = ip.and_then(|ip| Datagram::parse(ip).ok());
             let flow = |datagram| flow_of(&key_of(datagram), &self.flows, &self.feeds);

@@ -1,8 +1,8 @@
 //! One flow's SYNC timestamps and counters (TS 25.446; TS 36.300 15.3.7).
 
 use mbms_api::{Closing, SyncSettings};
-use mbms_wire::Simd;
 use mbms_wire::sync::{self, Position, Totals};
+use mbms_wire::{Simd, Sum};
 
 use crate::clock::{NANOS_PER_MS, Now};
 
@@ -131,19 +131,16 @@ impl Sequencer {
         place
     }
 
-    /// Writes the PDU that closes the open sequence, and returns its length.
-    #[inline]
-    pub(super) fn write_closing(&self, out: &mut [u8], simd: Simd) -> usize {
-        match self
-            .lengths
-            .as_ref()
-            .filter(|lengths| lengths.len() <= MAX_LISTED)
-        {
-            Some(lengths) => self.position.write_type3(self.totals, lengths, out, simd),
-            None => {
-                out[..sync::TYPE0_LEN].copy_from_slice(&self.position.type0(self.totals));
-                sync::TYPE0_LEN
+    /// Writes the PDU that closes the open sequence, and returns its length and its sum.
+    #[inline(always)]
+    pub(super) fn write_closing(&self, out: &mut [u8], simd: Simd) -> (usize, Sum) {
+        let (position, totals) = (self.position, self.totals);
+        match (self.lengths.as_ref()).filter(|lengths| lengths.len() <= MAX_LISTED) {
+            Some(lengths) => {
+                let len = position.write_type3(totals, lengths, out, simd);
+                (len, simd.sum(&out[..len], len))
             }
+            None => (sync::TYPE0_LEN, position.write_type0(totals, out, simd)),
         }
     }
 
@@ -157,7 +154,10 @@ impl Sequencer {
         } else {
             self.realign(now)
         };
-        self.msp += u64::from((self.index % self.per_msp + steps) / self.per_msp);
+        self.msp += u64::from(match self.per_msp {
+            1 => steps,
+            per_msp => (self.index % per_msp + steps) / per_msp,
+        });
         self.index += steps;
         if self.index >= self.per_period {
             self.index -= self.per_period;

@@ -5,6 +5,9 @@ use mbms_wire::xdp::FlowKey;
 
 /// The slot of no flow.
 pub(crate) const NO_SLOT: u32 = u32::MAX;
+/// Marks a packet whose drop has been counted. It stays in its batch, where no stage finds a flow
+/// for it, and the last one frees its frame.
+pub(super) const DROPPED: u32 = NO_SLOT - 1;
 const BUCKETS: usize = 1 << 16;
 
 pub(super) const CACHE_LINE: usize = 64;
@@ -72,30 +75,24 @@ impl<T: Linked> Table<T> {
         self.slots.len() as u32
     }
 
-    /// Starts to load what a packet needs of an entry, without touching it.
     #[inline]
-    pub(super) fn prefetch(&self, slot: u32) {
-        let entry = self.slots.as_ptr().wrapping_add(slot as usize);
-        for offset in (0..T::HOT_LEN).step_by(CACHE_LINE) {
-            Simd::prefetch(entry.wrapping_byte_add(offset));
+    pub(super) fn view(&self) -> View<'_, T> {
+        View {
+            slots: &self.slots,
+            heads: &self.heads,
         }
     }
 
+    /// For a loop that changes entries; see [`View`].
     #[inline]
-    pub(super) fn holds(&self, slot: u32, key: &FlowKey) -> bool {
-        self.get(slot).is_some_and(|entry| entry.link().key == *key)
-    }
-
-    /// The slot that most likely has this key.
-    #[inline]
-    pub(super) fn guess(&self, key: &FlowKey) -> u32 {
-        self.heads[bucket(key)]
+    pub(super) fn slots_mut(&mut self) -> &mut [Option<T>] {
+        &mut self.slots
     }
 
     /// The slot of the entry that takes a datagram with this key, as the classifier decides it.
     pub(super) fn find(&self, key: &FlowKey) -> u32 {
         let exact = |key: &FlowKey| {
-            let mut slot = self.guess(key);
+            let mut slot = self.view().guess(key);
             loop {
                 let link = self.get(slot)?.link();
                 if link.key == *key {
@@ -139,5 +136,39 @@ impl<T: Linked> Table<T> {
             }
         }
         Some(entry)
+    }
+}
+
+/// A table as a loop over packets keeps it in registers. Through a reference, the compiler would
+/// read where the table lies again after each store to a frame.
+pub(super) struct View<'a, T> {
+    slots: &'a [Option<T>],
+    heads: &'a [u32; BUCKETS],
+}
+
+impl<'a, T: Linked> View<'a, T> {
+    #[inline]
+    pub(super) fn get(&self, slot: u32) -> Option<&'a T> {
+        self.slots.get(slot as usize)?.as_ref()
+    }
+
+    /// Starts to load what a packet needs of an entry, without touching it.
+    #[inline]
+    pub(super) fn prefetch(&self, slot: u32) {
+        let entry = self.slots.as_ptr().wrapping_add(slot as usize);
+        for offset in (0..T::HOT_LEN).step_by(CACHE_LINE) {
+            Simd::prefetch(entry.wrapping_byte_add(offset));
+        }
+    }
+
+    #[inline]
+    pub(super) fn holds(&self, slot: u32, key: &FlowKey) -> bool {
+        self.get(slot).is_some_and(|entry| entry.link().key == *key)
+    }
+
+    /// The slot that most likely has this key.
+    #[inline]
+    pub(super) fn guess(&self, key: &FlowKey) -> u32 {
+        self.heads[bucket(key)]
     }
 }

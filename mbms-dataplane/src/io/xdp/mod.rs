@@ -119,7 +119,7 @@ impl Io for XdpIo {
         self.sockets.send_datagram(route, packet, kind);
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_frame(&mut self, port: u16, packet: Packet, kind: Kind) {
         self.ports[usize::from(port)].push(packet, kind);
     }
