@@ -1,26 +1,31 @@
 //! Checks that what came out is what went in, as an eNB and a client would see it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use mbms_api::Counters;
 use mbms_receiver::{Arrival, Layer, Receiver, Settings, SyncCounters};
-use mbms_rohc::Version;
+use mbms_rohc::{Decompressor, DecompressorConfig, Version};
 use mbms_wire::udp::Datagram;
 use mbms_wire::{Simd, ethernet};
 
-use crate::traffic::{Shape, Stream};
+use crate::traffic::{FED_HEADER_LEN, Shape, Stages, Stream};
 
 /// Follows a pipeline's output from the first packet of the traffic on.
 pub(crate) struct Audit {
-    /// `None` if the flows add no SYNC, and so send the packets as they are.
+    /// `None` if the flows add no SYNC.
     receiver: Option<Receiver>,
+    /// By port, if they compress without SYNC.
+    decompressors: Option<BTreeMap<u16, Decompressor<()>>>,
     expected: Expected,
     damaged_frames: u64,
 }
 
 struct Expected {
     shape: Shape,
+    /// The octets of each packet that the pipeline made itself.
+    added: usize,
     /// With the tick after the last packet that each has delivered.
     streams: Vec<(Stream, usize)>,
     right: u64,
@@ -34,7 +39,7 @@ impl Expected {
             loop {
                 *tick += 1;
                 if let Some(sent) = stream.packet_at(*tick - 1) {
-                    return sent == packet;
+                    return sent.get(self.added..) == packet.get(self.added..);
                 }
             }
         });
@@ -44,13 +49,15 @@ impl Expected {
 }
 
 impl Audit {
-    pub(crate) fn new(shape: Shape, has_sync: bool) -> Result<Self> {
+    pub(crate) fn new(shape: Shape, stages: Stages) -> Result<Self> {
         let mut settings = Settings::default();
         (settings.layer, settings.rohc_version) = (Some(Layer::SgiMb), Version::V2);
         Ok(Self {
-            receiver: has_sync.then(|| Receiver::new(settings)).transpose()?,
+            receiver: (stages.sync.then(|| Receiver::new(settings))).transpose()?,
+            decompressors: (stages.rohc && !stages.sync).then(BTreeMap::new),
             expected: Expected {
                 shape,
+                added: if stages.feed { FED_HEADER_LEN } else { 0 },
                 streams: shape.streams().into_iter().map(|one| (one, 0)).collect(),
                 right: 0,
                 wrong: 0,
@@ -74,9 +81,16 @@ impl Audit {
             payload: datagram.payload(),
         };
         let (port, expected) = (arrival.destination.port(), &mut self.expected);
-        match &mut self.receiver {
-            Some(receiver) => receiver.receive(&arrival, |got| expected.deliver(port, got.packet)),
-            None => expected.deliver(port, arrival.payload),
+        if let Some(receiver) = &mut self.receiver {
+            receiver.receive(&arrival, |got| expected.deliver(port, got.packet));
+        } else if let Some(decompressors) = &mut self.decompressors {
+            let decompressor = decompressors.entry(port).or_insert_with(decompressor);
+            let nanos = time.as_nanos() as u64;
+            decompressor.decompress(arrival.payload, nanos, (), |(), result| {
+                expected.deliver(port, result.map_or(&[], |restored| restored.packet));
+            });
+        } else {
+            expected.deliver(port, arrival.payload);
         }
     }
 
@@ -87,6 +101,11 @@ impl Audit {
         let report = self.receiver.map(|receiver| {
             receiver.finish(|got| expected.deliver(got.bearer.destination.port(), got.packet))
         });
+        for (port, mut decompressor) in self.decompressors.into_iter().flatten() {
+            decompressor.flush(|(), result| {
+                expected.deliver(port, result.map_or(&[], |restored| restored.packet));
+            });
+        }
         let damaged = self.damaged_frames;
         ensure!(damaged == 0, "{damaged} frames are no intact UDP datagrams");
         let Expected { right, wrong, .. } = self.expected;
@@ -100,6 +119,12 @@ impl Audit {
         }
         Ok(())
     }
+}
+
+fn decompressor() -> Decompressor<()> {
+    let mut config = DecompressorConfig::new(Version::V2, 15);
+    config.in_order = true;
+    Decompressor::new(config).expect("the settings are valid")
 }
 
 fn faults(sync: &SyncCounters) -> u64 {

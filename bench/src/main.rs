@@ -37,6 +37,8 @@ enum Benchmark {
     TwoWorkers,
     /// The same with the vector code off
     Portable,
+    /// The pipeline of the participating function: RTP in, MB2-U out
+    Participating,
     /// Nanoseconds in each stage of the pipeline
     Stages,
 }
@@ -84,6 +86,7 @@ fn run(arguments: &Arguments) -> Result<()> {
             Benchmark::Streams80k => memory.streams_80k().map(|row| vec![row]),
             Benchmark::TwoWorkers => memory.two_workers().map(|row| vec![row]),
             Benchmark::Portable => memory.portable().map(|row| vec![row]),
+            Benchmark::Participating => memory.participating().map(|row| vec![row]),
             Benchmark::Stages => memory.stages(),
         };
         rows.extend(measured.with_context(|| format!("{benchmark:?}"))?);

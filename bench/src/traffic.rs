@@ -8,7 +8,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use mbms_api::{Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings};
+use mbms_api::{
+    Feed, Flow, InnerHeader, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings,
+};
 use mbms_lab::Voice;
 use mbms_wire::ethernet::Mac;
 use mbms_wire::{Envelope, Simd, Template};
@@ -22,12 +24,15 @@ pub(crate) const START_TICKS: usize = 24;
 pub(crate) const MAX_STREAMS_PER_BEARER: usize = 8;
 /// The IP, UDP and RTP headers of a voice packet.
 pub(crate) const VOICE_HEADER_LEN: usize = 40;
+/// Of those, what a feed adds.
+pub(crate) const FED_HEADER_LEN: usize = 28;
 /// The Ethernet, IP and UDP headers around it.
 pub(crate) const OUTER_HEADER_LEN: usize = 42;
 /// Bearer `n` has this port plus `n`, on both sides.
 const FIRST_PORT: u16 = 10_000;
 const FIRST_GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 0, 1);
 const RTP_PORT: u16 = 5004;
+const TALKERS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 4)), RTP_PORT);
 const LONGEST_PACKET: usize = 97;
 /// About a quarter of an hour.
 const TAPE_TICKS: usize = 45_000;
@@ -55,9 +60,8 @@ impl Tape {
     /// It ends in the pause before a new talker, so that it can be played in a loop.
     fn record(group: usize) -> Self {
         const PAUSE_TICKS: usize = 20;
-        let source = ([192, 0, 2, 4], RTP_PORT).into();
         let (mut lengths, mut packets) = (Vec::new(), Vec::new());
-        for packet in Voice::new(group as u64, source, group_address(group)) {
+        for packet in Voice::new(group as u64, TALKERS, group_address(group)) {
             let tick = (packet.at.as_nanos() / TICK.as_nanos()) as usize;
             let is_new_talker = tick > lengths.len() + PAUSE_TICKS;
             lengths.resize(tick, 0);
@@ -162,6 +166,8 @@ pub(crate) struct Stages {
     pub(crate) police: bool,
     pub(crate) sync: bool,
     pub(crate) rohc: bool,
+    /// Bare RTP comes to a feed, as in the participating function.
+    pub(crate) feed: bool,
 }
 
 impl Stages {
@@ -169,6 +175,7 @@ impl Stages {
         police: true,
         sync: true,
         rohc: true,
+        feed: false,
     };
 }
 
@@ -207,6 +214,11 @@ impl Addresses {
         flow.rohc = (stages.rohc).then(|| Rohc::new(15, (0..streams).map(rule).collect()));
         flow.max_bit_rate = (stages.police).then_some(BIT_RATE_PER_STREAM * streams as u64);
         flow.sync = stages.sync.then(SyncSettings::default);
+        if stages.feed {
+            let inner = InnerHeader::new(TALKERS, group_address(0));
+            flow.feeds = vec![Feed::new(flow.input.clone(), Some(inner))];
+            (flow.input.address).set_port(port(bearer) + FIRST_PORT);
+        }
         flow
     }
 }

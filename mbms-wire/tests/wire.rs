@@ -3,7 +3,7 @@
 use etherparse::defrag::IpDefragPool;
 use etherparse::{LinkExtSlice, NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
 use mbms_wire::sync::{Body, Error as SyncError, Pdu, Position, Totals};
-use mbms_wire::udp::{Datagram, Error};
+use mbms_wire::udp::{Datagram, Error, Plain};
 use mbms_wire::{Envelope, Simd, Template, fragment};
 
 const ENDS: [(&str, &str); 2] = [
@@ -250,4 +250,47 @@ fn a_length_list_is_packed_in_twelve_bits() {
         panic!("no list");
     };
     assert_eq!(lengths.iter().collect::<Vec<_>>(), [73, 73, 30]);
+}
+
+#[test]
+fn the_short_cut_accepts_only_what_the_long_way_does() {
+    let mut rng = fastrand::Rng::with_seed(791);
+    let mut taken = 0;
+    for round in 0..20_000 {
+        let payload: Vec<u8> = (0..round % 120).map(|_| rng.u8(..)).collect();
+        let mut buffer = [&[0xa5; 32][..], &wrap(&envelope(ENDS[0], None), &payload)].concat();
+        let start = 32 + 14;
+        if rng.bool() {
+            buffer[start + 26..][..2].fill(0);
+        }
+        let (first, second) = (rng.usize(start..start + 28), rng.usize(start..buffer.len()));
+        match round % 5 {
+            0 => {}
+            1 => buffer[second] ^= 1 << rng.u8(..8),
+            2 => buffer.truncate(second),
+            3 => buffer.extend([7; 9]),
+            // Any header at all, with a right IP checksum.
+            _ => {
+                buffer[first] = rng.u8(..);
+                buffer[start + 10..][..2].fill(0);
+                let sum = etherparse::checksum::Sum16BitWords::new();
+                let checksum = sum.add_slice(&buffer[start..][..20]).ones_complement();
+                buffer[start + 10..][..2].copy_from_slice(&checksum.to_ne_bytes());
+            }
+        }
+        let short = Plain::check(&buffer, start, Simd::detect());
+        assert_eq!(short, Plain::check(&buffer, start, Simd::PORTABLE));
+        assert!(short.is_some() || ![0, 3].contains(&(round % 5)));
+        if let Some(plain) = short {
+            let long = Datagram::parse(&buffer[start..]).unwrap();
+            assert_eq!(long.verify(Simd::PORTABLE), Ok(()));
+            assert_eq!(long.destination(), (plain.destination, plain.port).into());
+            assert_eq!(
+                (long.header_len(), long.payload().len()),
+                (28, plain.payload_len)
+            );
+            taken += 1;
+        }
+    }
+    assert!((8000..16_000).contains(&taken), "{taken}");
 }

@@ -89,6 +89,19 @@ impl InMemory {
         self.beside_thousand(row, worker)
     }
 
+    pub(crate) fn participating(&mut self) -> Result<Row> {
+        let row = row("participating", "Pipeline, participating function")
+            .beside("BM-SC", "participating_vs_bmsc")
+            .require(Bound::RatioAtLeast(0.8));
+        let stages = Stages {
+            sync: false,
+            feed: true,
+            ..Stages::ALL
+        };
+        let worker = Worker::audited(Shape::THOUSAND_FLOWS, stages, Simd::detect())?;
+        self.beside_thousand(row, worker)
+    }
+
     pub(crate) fn two_workers(&self) -> Result<Row> {
         /// Its rounds are this much shorter, so that most see no other process on either CPU.
         const SHORTER: usize = 16;
@@ -115,8 +128,13 @@ impl InMemory {
             ("stage-rohc", "Stage: ROHC 0x0101"),
         ];
         let with = |police, sync| {
-            let rohc = false;
-            let stages = Stages { police, sync, rohc };
+            let (rohc, feed) = (false, false);
+            let stages = Stages {
+                police,
+                sync,
+                rohc,
+                feed,
+            };
             Worker::audited(Shape::THOUSAND_FLOWS, stages, Simd::detect())
         };
         let [bare, policed, synced] =

@@ -10,15 +10,13 @@ use mbms_wire::Simd;
 use crate::audit::{self, Audit};
 use crate::host::thread_time;
 use crate::traffic::{
-    Addresses, Framer, OUTER_HEADER_LEN, START_TICKS, Shape, Stages, TICK, TICKS_PER_SEQUENCE,
-    Traffic, VOICE_HEADER_LEN,
+    Addresses, FED_HEADER_LEN, Framer, OUTER_HEADER_LEN, START_TICKS, Shape, Stages, TICK,
+    TICKS_PER_SEQUENCE, Traffic, VOICE_HEADER_LEN,
 };
 
 /// Packets put on the receive ring before the worker starts on them. At three cache lines each
-/// they are 3 MiB, so the worker finds none of them in an L2 cache.
-pub(super) const RING: usize = 16_384;
-/// The rest is for closing PDUs.
-const FRAMES: usize = 2 * RING;
+/// they are 1.5 MiB, spread over 16 MiB of frames, so the worker finds none in its L2 cache.
+const RING: usize = 8192;
 /// About this many streams' ticks make a round.
 const ROUND: usize = 320_000;
 /// The virtual clock starts at a whole SYNC period in 2027.
@@ -35,6 +33,8 @@ pub(super) struct Worker {
     rig: Rig,
     handler: Loop,
     shape: Shape,
+    /// The octets of each packet that the pipeline adds itself.
+    withheld: usize,
     traffic: Traffic,
     framer: Framer,
     /// What is left of the present tick, the earliest last.
@@ -55,7 +55,8 @@ fn at(time: Duration) -> Now {
 impl Worker {
     fn new(shape: Shape, simd: Simd, handler: Loop) -> Result<Self> {
         Ok(Self {
-            rig: Rig::new(FRAMES, simd)?,
+            rig: Rig::new(2 * RING + shape.bearers, simd)?,
+            withheld: 0,
             handler,
             shape,
             traffic: Traffic::new(shape),
@@ -75,7 +76,7 @@ impl Worker {
     /// A pipeline whose streams are all under way, and whose output so far was restored in full.
     pub(super) fn audited(shape: Shape, stages: Stages, simd: Simd) -> Result<Self> {
         let mut worker = Self::with_flows(shape, stages, simd)?;
-        let mut audit = Audit::new(shape, stages.sync)?;
+        let mut audit = Audit::new(shape, stages)?;
         let ticks = worker
             .round_ticks()
             .max(START_TICKS + 2 * TICKS_PER_SEQUENCE);
@@ -89,6 +90,11 @@ impl Worker {
         for bearer in 0..shape.bearers {
             let flow = Addresses::LAB.flow(bearer, shape.streams_per_bearer, stages);
             worker.rig.put(bearer as u32, &flow, at(Duration::ZERO))?;
+            if let [feed] = &flow.feeds[..] {
+                let slot = shape.bearers + bearer;
+                worker.rig.put_feed(slot as u32, bearer as u32, feed);
+                worker.withheld = FED_HEADER_LEN;
+            }
         }
         Ok(worker)
     }
@@ -138,7 +144,7 @@ impl Worker {
         self.arrivals.clear();
         while self.arrivals.len() < RING {
             if let Some((now, bearer, packet)) = self.pending.pop() {
-                let frame = self.framer.frame(bearer, packet);
+                let frame = self.framer.frame(bearer, &packet[self.withheld..]);
                 ensure!(self.rig.inject(frame), "no frame is free");
                 self.arrivals.push(now);
             } else if self.traffic.ticks < end {
@@ -242,7 +248,7 @@ mod tests {
         worker.play(100, |frame, time| frames.push((frame.to_vec(), time)))?;
         worker.check()?;
         tamper(&mut frames);
-        let mut audit = Audit::new(SHAPE, true)?;
+        let mut audit = Audit::new(SHAPE, Stages::ALL)?;
         (frames.iter()).for_each(|(frame, time)| audit.inspect(frame, *time));
         audit.finish(worker.offered)
     }

@@ -44,9 +44,7 @@ impl<I: Io> Pipeline<I> {
             return;
         }
         // What was sent just before the route was seen to fail may have been lost.
-        flow.channel
-            .iter_mut()
-            .for_each(|channel| channel.compressor.force_full_headers());
+        flow.force_full_headers();
         let mut waited = self.waiting.take(slot, &mut self.flows).into_iter();
         while waited.len() > 0 {
             self.batch.extend(waited.by_ref().take(BATCH));
@@ -81,8 +79,7 @@ impl<I: Io> Pipeline<I> {
                     continue;
                 };
                 (flow.sequencer.iter_mut()).for_each(|sequencer| sequencer.begin_anew(now));
-                (flow.channel.iter_mut())
-                    .for_each(|channel| channel.compressor.force_full_headers());
+                flow.force_full_headers();
             }
         }
         self.is_standing_by = is_standing_by;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mbms_api::{Flow, Input, SyncSettings};
+use mbms_api::{Flow, Input, Rohc, SyncSettings};
 use mbms_rohc::CompressorConfig;
 use mbms_wire::xdp::{FlowKey, Prefix};
 
@@ -45,14 +45,16 @@ pub(super) struct FlowState {
     link: Link,
     pub(super) tally: Arc<Tally>,
     max_payload: u16,
-    /// How many of its packets wait for the next hop.
-    pub(super) waiting: u16,
+    compresses: bool,
     /// 0, which is no valid TEID, stands for no GTP-U.
     pub(super) teid: u32,
     pub(super) policer: Option<Policer>,
     pub(super) route: Route,
     pub(super) sequencer: Option<Sequencer>,
-    pub(super) channel: Option<Channel>,
+    /// Unless it `compresses`, an unused one: an `Option` would keep its tag in another cache line.
+    channel: Channel,
+    /// How many of its packets wait for the next hop.
+    pub(super) waiting: u16,
     pub(super) senders: Box<[Prefix]>,
     pub(super) sync: Option<SyncSettings>,
 }
@@ -73,7 +75,7 @@ impl FlowState {
                 old.waiting,
                 old.policer,
                 old.sequencer,
-                old.channel,
+                old.compresses.then_some(old.channel),
             ),
             Some(old) => (old.route, old.waiting, old.policer, None, None),
             None => (Route::Blocked, 0, None, None, None),
@@ -96,13 +98,28 @@ impl FlowState {
             }),
             route,
             sequencer: sequencer.or_else(|| Some(Sequencer::new(flow.sync.as_ref()?, now))),
-            channel: flow
-                .rohc
-                .as_ref()
-                .map(|settings| Channel::new(settings, msp_ms, rohc, channel)),
+            compresses: flow.rohc.is_some(),
+            channel: match &flow.rohc {
+                Some(settings) => Channel::new(settings, msp_ms, rohc, channel),
+                None => Channel::new(&Rohc::new(0, Vec::new()), None, rohc, None),
+            },
             senders: allowed_senders(&flow.input).collect(),
             sync: flow.sync.clone(),
         }
+    }
+
+    #[inline]
+    pub(super) fn channel(&self) -> Option<&Channel> {
+        self.compresses.then_some(&self.channel)
+    }
+
+    #[inline]
+    pub(super) fn channel_mut(&mut self) -> Option<&mut Channel> {
+        self.compresses.then_some(&mut self.channel)
+    }
+
+    pub(super) fn force_full_headers(&mut self) {
+        self.channel.compressor.force_full_headers();
     }
 
     #[inline]
@@ -126,7 +143,7 @@ impl Table<FlowState> {
 }
 
 impl Linked for FlowState {
-    const HOT_LEN: usize = std::mem::offset_of!(Self, channel) + 2 * CACHE_LINE;
+    const HOT_LEN: usize = std::mem::offset_of!(Self, channel) + CACHE_LINE;
 
     #[inline]
     fn link(&self) -> &Link {
@@ -137,3 +154,5 @@ impl Linked for FlowState {
         &mut self.link
     }
 }
+
+const _: () = assert!(FlowState::HOT_LEN == 5 * CACHE_LINE);

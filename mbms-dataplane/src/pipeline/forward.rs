@@ -13,7 +13,7 @@ use crate::tap::Taps;
 
 /// A prefetch waits for its address to be translated. So several frames are asked for together,
 /// but no more than the processor has room for.
-const FETCHED_AT_ONCE: usize = 8;
+const FETCHED_AT_ONCE: usize = 4;
 
 impl<I: Io> Pipeline<I> {
     /// Takes the admitted batch through the remaining stages. Packets are counted as received here
@@ -90,8 +90,8 @@ fn compress_and_police(
 ) -> Result<(), DropReason> {
     let len_in = packet.len();
     let budget = (flow.policer.as_mut()).map_or(usize::MAX, |policer| policer.budget(nanos));
-    if let Some(channel) = &mut flow.channel {
-        let msp = (flow.sequencer.as_ref()).map_or(0, |sequencer| sequencer.msp());
+    let msp = (flow.sequencer.as_ref()).map_or(0, |sequencer| sequencer.msp());
+    if let Some(channel) = flow.channel_mut() {
         let compressed = channel.compress(packet, Time { nanos, msp }, budget)?;
         if let Some(taps) = taps {
             taps.compressed(packet, compressed);

@@ -159,7 +159,7 @@ impl<I: Io> Pipeline<I> {
                 continue;
             };
             Simd::prefetch(&raw const *flow.tally);
-            if let Some(channel) = &flow.channel {
+            if let Some(channel) = flow.channel() {
                 channel.compressor.prefetch(packet.bytes());
             }
             if flow.has_ended(now) {

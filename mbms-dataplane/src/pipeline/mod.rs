@@ -1,7 +1,7 @@
 //! What a worker does to packets. It has no clock and makes no system call of its own.
 //!
 //! A batch goes through each stage in turn: parse, wrap what came to feeds, admit,
-//! compress and police, SYNC, outer headers.
+//! compress and police, SYNC and outer headers.
 //! Each stage starts to load what the next will need, so one packet's cache misses overlap with the
 //! others' work. Headers are rewritten where they lie, and the same frame is sent on.
 

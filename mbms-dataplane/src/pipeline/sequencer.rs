@@ -57,19 +57,24 @@ pub(super) struct Sequencer {
     position: Position,
     /// The MSP in which the open sequence will be sent; it never wraps.
     msp: u64,
-    /// `Some` if sequences are closed by type 3.
-    lengths: Option<Vec<u16>>,
     /// The sums over the period so far.
     totals: Totals,
+    /// `Some` if sequences are closed by type 3.
+    #[expect(
+        clippy::box_collection,
+        reason = "one word keeps a flow in four cache lines"
+    )]
+    lengths: Option<Box<Vec<u16>>>,
     grid: Grid,
     /// The clock offset at which `ends_at` lies on the grid, unless the stamps run ahead of it.
-    aligned_to: Option<i64>,
+    aligned_to: i64,
+    runs_ahead: bool,
+    pub(super) closing_copies: u8,
+    timestamp_step: u16,
     /// The open sequence's place in the period.
     index: u32,
     per_period: u32,
     per_msp: u32,
-    timestamp_step: u16,
-    pub(super) closing_copies: u8,
 }
 
 impl Sequencer {
@@ -87,10 +92,11 @@ impl Sequencer {
                 ..Position::default()
             },
             msp: 0,
-            lengths: (settings.closing == Closing::Type3).then(Vec::new),
+            lengths: (settings.closing == Closing::Type3).then(Box::default),
             totals: Totals::default(),
             grid,
-            aligned_to: Some(now.offset),
+            aligned_to: now.offset,
+            runs_ahead: false,
             index,
             per_period,
             per_msp: settings.msp_ms / settings.sequence_ms,
@@ -147,7 +153,9 @@ impl Sequencer {
     /// Opens the next sequence.
     #[inline]
     pub(super) fn advance(&mut self, now: Now) {
-        let steps = if self.aligned_to == Some(now.offset) && now.nanos < self.ends_at + CATCH_UP_NS
+        let steps = if self.aligned_to == now.offset
+            && !self.runs_ahead
+            && now.nanos < self.ends_at + CATCH_UP_NS
         {
             self.ends_at += self.grid.length;
             1
@@ -168,7 +176,7 @@ impl Sequencer {
             timestamp,
             ..Position::default()
         };
-        self.lengths.iter_mut().for_each(Vec::clear);
+        self.lengths.iter_mut().for_each(|lengths| lengths.clear());
     }
 
     /// Leaves the open sequence unused and unclosed, and counts from the next one on.
@@ -185,12 +193,13 @@ impl Sequencer {
     fn realign(&mut self, now: Now) -> u32 {
         let (number, ends_at) = self.grid.at(now);
         let behind = (number - i64::from(self.index + 1)).rem_euclid(self.per_period.into()) as u32;
-        if behind < self.per_period / 2 {
-            (self.ends_at, self.aligned_to) = (ends_at, Some(now.offset));
-            1 + behind
-        } else {
-            (self.ends_at, self.aligned_to) = (ends_at + self.grid.length, None);
+        (self.aligned_to, self.runs_ahead) = (now.offset, behind >= self.per_period / 2);
+        if self.runs_ahead {
+            self.ends_at = ends_at + self.grid.length;
             1
+        } else {
+            self.ends_at = ends_at;
+            1 + behind
         }
     }
 }
@@ -325,12 +334,12 @@ mod tests {
         let mut out = [0; 1500];
         (0..MAX_LISTED).for_each(|_| _ = sequencer.number(5));
         assert_eq!(
-            (sequencer.write_closing(&mut out, Simd::PORTABLE), out[0]),
+            (sequencer.write_closing(&mut out, Simd::PORTABLE).0, out[0]),
             (19 + 1350, 0x30)
         );
         sequencer.number(5);
         assert_eq!(
-            (sequencer.write_closing(&mut out, Simd::PORTABLE), out[0]),
+            (sequencer.write_closing(&mut out, Simd::PORTABLE).0, out[0]),
             (18, 0)
         );
     }

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
 use mbms_api::{Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings};
 use mbms_dataplane::testing::{Now, Rig};
 use mbms_lab::Voice;
@@ -83,10 +83,17 @@ pub(crate) fn sent(rig: &mut Rig) -> BTreeMap<u32, Vec<Vec<u8>>> {
     let mut by_slot = BTreeMap::<_, Vec<_>>::new();
     rig.drain(|frame| {
         assert!(frame.len() >= 60, "Ethernet's least frame");
-        let Some(TransportSlice::Udp(udp)) = SlicedPacket::from_ethernet(frame).unwrap().transport
-        else {
+        let sliced = SlicedPacket::from_ethernet(frame).unwrap();
+        let Some(TransportSlice::Udp(udp)) = sliced.transport else {
             panic!("not UDP: {frame:02x?}");
         };
+        let (header, payload) = (udp.to_header(), udp.payload());
+        let checksum = match sliced.net.unwrap() {
+            NetSlice::Ipv4(ip) => header.calc_checksum_ipv4(&ip.header().to_header(), payload),
+            NetSlice::Ipv6(ip) => header.calc_checksum_ipv6(&ip.header().to_header(), payload),
+            NetSlice::Arp(_) => unreachable!(),
+        };
+        assert_eq!(udp.checksum(), checksum.unwrap());
         by_slot
             .entry(u32::from(udp.destination_port() - FIRST_PORT))
             .or_default()

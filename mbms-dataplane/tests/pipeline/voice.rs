@@ -162,3 +162,32 @@ fn flows_that_share_a_bucket_are_all_found() {
             .eq((0..3000).filter(|&slot| is_kept[slot as usize]))
     );
 }
+
+/// `sent` has etherparse check each checksum, which the stages put together from partial sums.
+#[test]
+fn checksums_are_right_at_every_length_with_every_stage() {
+    let mut random = fastrand::Rng::with_seed(1071);
+    let mut rig = rig();
+    for variant in 0..16 {
+        let mut flow = bearer(variant);
+        flow.teid = (variant & 1 != 0).then_some(0xfedc_ba98);
+        if variant & 2 != 0 {
+            flow.output.source = Some("2001:db8::1".parse().unwrap());
+            (flow.output.destination).set_ip("2001:db8::2".parse().unwrap());
+        }
+        match variant / 4 {
+            0 => flow.sync = None,
+            1 => flow.sync.as_mut().unwrap().closing = mbms_api::Closing::Type3,
+            _ => {}
+        }
+        let start = u64::from(variant) * 1000;
+        rig.put(variant, &flow, at(start)).unwrap();
+        for len in 1..200 {
+            let octet = |_| if variant < 12 { random.u8(..) } else { 0xff };
+            let payload: Vec<u8> = (0..len).map(octet).collect();
+            offer(&mut rig, &flow, &payload, at(start + 5 * len));
+        }
+        rig.remove(variant, at(start + 1000));
+        assert!(sent(&mut rig)[&variant].len() >= 199);
+    }
+}
