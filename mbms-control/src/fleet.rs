@@ -67,6 +67,14 @@ impl Host {
         (self.config.as_ref()).is_none_or(|host| host.address == address)
     }
 
+    fn silence(&self) -> Duration {
+        match self.members.iter().any(Plane::answers) {
+            // `heard` stands still during a long commit.
+            true => Duration::ZERO,
+            false => self.heard.elapsed(),
+        }
+    }
+
     /// Whether a flow that is put now will carry media.
     fn is_up(&self) -> bool {
         let is_local = self.config.is_none();
@@ -150,11 +158,7 @@ impl Fleet {
 
     /// Whether no data plane has answered for a while.
     pub(crate) fn is_silent(&self) -> bool {
-        self.down_after.is_some()
-            && self
-                .hosts
-                .iter()
-                .all(|host| host.heard.elapsed() > ISOLATION)
+        self.down_after.is_some() && self.hosts.iter().all(|host| host.silence() > ISOLATION)
     }
 
     /// Whether any data plane has ever answered.
@@ -165,9 +169,8 @@ impl Fleet {
     /// Whether the host with this address has stayed down for too long, or is no longer listed.
     pub(crate) fn has_lost(&self, address: IpAddr) -> bool {
         let host = self.hosts.iter().find(|host| host.carries(address));
-        let heard = host.map_or(self.made, |host| host.heard);
-        let answers = host.is_some_and(|host| host.members.iter().any(Plane::answers));
-        !answers && self.down_after.is_some_and(|limit| heard.elapsed() > limit)
+        let silence = host.map_or(self.made.elapsed(), Host::silence);
+        self.down_after.is_some_and(|limit| silence > limit)
     }
 
     /// Gives its whole table to each data plane that is new or has fallen behind.

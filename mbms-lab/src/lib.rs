@@ -16,6 +16,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+pub mod cluster;
 pub mod demo;
 mod http;
 mod link;

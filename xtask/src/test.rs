@@ -18,6 +18,8 @@ const TOOLS: &[Package] = &[
     Package::new("curl", "curl"),
     Package::new("sip-tester", "sipp"),
     Package::new("libsrtp2-1", "/usr/share/doc/libsrtp2-1/copyright"),
+    Package::new("etcd-server", "etcd"),
+    Package::new("keepalived", "keepalived"),
     Package::new("freediameterd", "freeDiameterd"),
     Package::new(
         "freediameter-extensions",

@@ -2,6 +2,7 @@
 
 mod config;
 mod examples;
+mod failover;
 mod suites;
 
 use std::path::{Path, PathBuf};

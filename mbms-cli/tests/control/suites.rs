@@ -54,6 +54,7 @@ suites! {
     restarts: "test_state.Restarts";
     storage: "test_state.Storage";
     reload: "test_reload" needs "openssl";
+    hosts: "test_hosts" needs "openssl";
     backup: "test_backup";
     media: "test_media";
     sgmb: "test_sgmb" needs "openssl", "freeDiameterd";

@@ -4,6 +4,8 @@ mod etcd;
 mod location;
 mod mandate;
 mod sqlite;
+#[cfg(test)]
+mod tests;
 
 use std::path::PathBuf;
 

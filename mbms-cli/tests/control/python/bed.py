@@ -140,8 +140,11 @@ class Bed:
                 statuses = json.loads(answer.read().partition(b"\r\n\r\n")[2])
         return {name: status["flow"] for name, status in statuses.items()}
 
-    def certify(self, *names: str, authority: str = "ca") -> None:
-        """Makes an authority, and from it a certificate for each NAME.example.org."""
+    def certify(self, *names: str, authority: str = "ca", also: str = "") -> None:
+        """Makes an authority, and from it a certificate for each NAME.example.org.
+
+        `also` adds to the subject alternative names.
+        """
 
         def make(name: str, *options: str) -> None:
             key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
@@ -167,7 +170,7 @@ class Bed:
                 "-addext",
                 "basicConstraints=CA:FALSE",
                 "-addext",
-                f"subjectAltName=DNS:{name}.example.org",
+                f"subjectAltName=DNS:{name}.example.org{also}",
             )
 
     def link(

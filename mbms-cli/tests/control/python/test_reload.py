@@ -78,7 +78,9 @@ class Reload(Case):
         sgmb = '[control.sgmb]\nhost = "gw.example.org"\nconnect = "127.0.0.2:3869"\n'
         gateway = """
             [gateway]
-            diameter = { host = "gw.example.org", realm = "example.org", listen = ["127.0.0.2:3868"] }
+            diameter.host = "gw.example.org"
+            diameter.realm = "example.org"
+            diameter.listen = ["127.0.0.2:3868"]
             bmsc = [{ host = "old.example.org", addresses = ["127.0.0.1"] }]
             sgimb.address = "127.0.0.2"
             m1 = { groups = "232.1.0.0/16", source = "127.0.0.1" }
