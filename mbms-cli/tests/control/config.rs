@@ -31,7 +31,7 @@ fn text(name: &str) -> String {
 
 #[test]
 fn the_examples_and_the_manuals_samples_are_valid() {
-    let manual = text("../docs/configuration.md");
+    let manual = text("../docs/configuration.md") + &text("../docs/cluster.md");
     let samples: Vec<_> = manual
         .split("```toml\n")
         .skip(1)
@@ -41,7 +41,11 @@ fn the_examples_and_the_manuals_samples_are_valid() {
     let examples = ["loopback.toml", "xdp.toml", "gateway.toml"].map(text);
     for content in examples.iter().map(String::as_str).chain(samples) {
         let (status, words) = verdict("check", content);
-        assert_eq!(status, Some(0), "{words}");
+        // Files are tried last, and the manual has no certificates.
+        assert!(
+            status == Some(0) || words.contains(".pem: I/O error"),
+            "{words}"
+        );
     }
 }
 
@@ -205,4 +209,81 @@ fn every_process_checks_the_whole_file() {
             .1
             .contains("has no [gateway] section")
     );
+}
+
+#[test]
+fn settings_for_several_hosts_are_checked_against_each_other() {
+    let manual = text("../docs/cluster.md");
+    let sample = manual
+        .split("```toml\n")
+        .nth(2)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
+    for (old, new, expected) in [
+        (
+            "[control.m1]",
+            "[control.m1]\nsource = \"192.0.2.9\"",
+            "m1.source: contradicts dataplanes.host",
+        ),
+        (
+            "[control.m1]",
+            "[control.mb2u]\naddress = \"192.0.2.9\"\n[control.m1]",
+            "mb2u.address: contradicts",
+        ),
+        (
+            "source = \"198.51.100.35\"",
+            "",
+            "host[0].source: is missing; eNBs join by source",
+        ),
+        (
+            "source = \"198.51.100.100\"",
+            "",
+            "host[1].source: is needed for a pair",
+        ),
+        (
+            "\"east\"",
+            "\"west\"",
+            "host[1].name: is that of another host",
+        ),
+        (
+            "192.0.2.33:",
+            "192.0.2.35:",
+            "host[1].api: lists 192.0.2.35:7443, which is listed already",
+        ),
+        (
+            "192.0.2.33:",
+            "192.0.2.100:",
+            "host[1].api: must be each data plane's own",
+        ),
+        (
+            "\"192.0.2.100\"",
+            "\"192.0.2.35\"",
+            "host[1].address: is that of another host",
+        ),
+        (
+            "\"192.0.2.100\"",
+            "\"2001:db8::1\"",
+            "server[0].addresses: must list an address that can send",
+        ),
+        (
+            "https://192.0.2.12",
+            "http://192.0.2.12",
+            "etcd.endpoints: has \"http://192.0.2.12:2379\"",
+        ),
+        (
+            "endpoints",
+            "user = \"mbms\"\nendpoints",
+            "etcd.user: and password_file must be given together",
+        ),
+        (
+            "endpoints",
+            "lease = \"1s\"\nendpoints",
+            "etcd.lease: must be 2s to 1m",
+        ),
+    ] {
+        let (status, words) = verdict("check", sample.replace(old, new));
+        assert!(status == Some(1) && words.contains(expected), "{words}");
+    }
 }

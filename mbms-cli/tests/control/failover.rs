@@ -160,12 +160,26 @@ fn check_no_loss(talk: &mut Talk) {
 fn move_state(cluster: &mut Cluster) -> Result<()> {
     let requests = Requests::start(cluster)?;
     let mut talk = Talk::start(cluster, await_grant(&requests)?.mb2u)?;
+    let _keepalived = cluster.share_diameter_address()?;
     // The data planes then know a term that the new prefix has never heard of.
-    for _ in 0..3 {
+    for _ in 0..2 {
         let leader = cluster.leader()?;
         cluster.controls[leader].process.terminate()?;
         await_successor(&requests, leader)?;
         cluster.controls[leader].restart()?;
+        wait_until("the Diameter address to follow", || {
+            let mut command = Command::new(MBMS);
+            command.args([
+                "mb2c",
+                "heartbeat",
+                "--connect",
+                "192.0.2.200:3868",
+                "--timeout",
+                "1",
+            ]);
+            let output = cluster.server.namespace.run(|| command.output()).ok()?;
+            output.status.success().then_some(())
+        })?;
     }
     let (leader, folder) = (cluster.leader()?, cluster.folder().to_owned());
     let original = std::fs::read_to_string(folder.join("control.toml"))?;

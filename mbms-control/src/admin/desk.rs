@@ -163,6 +163,7 @@ async fn serve(mut stream: UnixStream, orders: mpsc::Sender<Order>) -> io::Resul
         .read_to_end(&mut request)
         .await?;
     let answer = match serde_json::from_slice(&request)? {
+        Request::Leads => json(Ok(place(&orders, Order::View).await?.status.leader)),
         Request::Status => json(Ok(place(&orders, Order::View)
             .await?
             .with_dataplanes()

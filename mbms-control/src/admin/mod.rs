@@ -24,6 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(40);
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Request {
+    Leads,
     Status,
     Holdings,
     Drain { host: String, on: bool },
@@ -101,6 +102,11 @@ impl Admin {
     /// `control` or `gateway`.
     pub fn role(&self) -> &'static str {
         self.role
+    }
+
+    /// Whether it answers Diameter, rather than stand by. This is quick.
+    pub async fn leads(&self) -> Result<bool, String> {
+        self.ask(&Request::Leads).await
     }
 
     /// Asks the process, which asks its data planes.

@@ -251,7 +251,6 @@ impl Engine<'_> {
             self.state
                 .update_remote(&server.host, |remote| remote.heartbeat = heartbeat);
         }
-        let writes = self.state.writes();
         let mut gaa = new_gaa(
             server.rohc != RohcVersion::Off,
             self.state.restart_counter(),
@@ -278,7 +277,8 @@ impl Engine<'_> {
                 false => self.tally.refused += 1,
             }
         }
-        if self.state.writes() == writes {
+        // A refusal is kept too: its retransmission must not succeed where the first one failed.
+        if gar.is_heartbeat() {
             return Reply::Now(Ok(gaa.to_avps()));
         }
         let ongoing = gaa

@@ -148,11 +148,6 @@ impl State {
         self.journals().into_iter().for_each(Journal::undo);
     }
 
-    /// Rises with each write, and so tells whether a procedure did anything.
-    pub(crate) fn writes(&mut self) -> u64 {
-        self.journals().iter().map(|table| table.writes()).sum()
-    }
-
     /// Gives a state that is new its Restart-Counter, and then says how long to keep that secret,
     /// so that a state made after this one is lost is sure to get a greater one.
     pub(crate) fn initialise(&mut self, now: Millis) -> Duration {

@@ -45,7 +45,6 @@ pub(crate) struct Table<R: Row> {
     by_deadline: BTreeSet<(Millis, R::Key)>,
     by_owner: HashMap<String, BTreeSet<R::Key>>,
     index: R::Index,
-    writes: u64,
 }
 
 impl<R: Row> Default for Table<R> {
@@ -56,7 +55,6 @@ impl<R: Row> Default for Table<R> {
             by_deadline: BTreeSet::new(),
             by_owner: HashMap::new(),
             index: R::Index::default(),
-            writes: 0,
         }
     }
 }
@@ -122,7 +120,6 @@ impl<R: Row> Table<R> {
         self.before
             .entry(key.clone())
             .or_insert_with(|| row.clone());
-        self.writes += 1;
         row
     }
 
@@ -170,7 +167,6 @@ impl<R: Row> Table<R> {
 /// What can be done to a table without knowing its rows.
 pub(super) trait Journal {
     fn kind(&self) -> &'static str;
-    fn writes(&self) -> u64;
     /// Gives the key that the row is stored under.
     fn load(&mut self, json: &str) -> serde_json::Result<String>;
     fn changes(&self, out: &mut Vec<Change>) -> serde_json::Result<()>;
@@ -181,10 +177,6 @@ pub(super) trait Journal {
 impl<R: Row> Journal for Table<R> {
     fn kind(&self) -> &'static str {
         R::KIND
-    }
-
-    fn writes(&self) -> u64 {
-        self.writes
     }
 
     fn load(&mut self, json: &str) -> serde_json::Result<String> {

@@ -149,40 +149,52 @@ impl Cluster {
         };
         cluster.leader()?;
         if layout != Layout::Apart {
-            cluster.start_keepalived(&path)?;
+            let shipped = include_str!("../../../packaging/keepalived/dataplane.conf");
+            let start = |dataplane| cluster.start_keepalived(shipped, dataplane);
+            cluster.keepalived = cluster
+                .dataplanes
+                .iter()
+                .map(start)
+                .collect::<Result<_>>()?;
             cluster.holder()?;
         }
         Ok(cluster)
     }
 
-    /// With the file that is shipped, but for its paths and its user.
-    fn start_keepalived(&mut self, folder: &Path) -> Result<()> {
-        for Service { node, .. } in &self.dataplanes {
-            let number = node.address.octets()[3];
-            let name = format!("keepalived{number}");
-            let file = folder.join(&name).display().to_string();
-            let config = include_str!("../../../packaging/keepalived/keepalived.conf")
-                .replace("/usr/bin/mbms", &self.mbms.display().to_string())
-                .replace(
-                    "/var/lib/mbms",
-                    &format!("{}/dataplane{number}", folder.display()),
-                )
-                .replace("script_user mbms", "script_user root");
-            std::fs::write(&file, config)?;
-            let arguments = format!(
-                "--vrrp --dont-fork --dont-respawn --log-console --no-syslog --use-file {file} \
-                 --pid {file}.pid --vrrp_pid {file}.vrrp"
-            );
-            let program = "keepalived".as_ref();
-            (self.keepalived).push(Service::start(
-                node.clone(),
-                &name,
-                folder,
-                program,
-                &arguments,
-            )?);
-        }
-        Ok(())
+    /// With a file that is shipped, but for its paths and its user.
+    fn start_keepalived(&self, shipped: &str, beside: &Service) -> Result<Service> {
+        let (folder, name) = (
+            self.folder().canonicalize()?,
+            format!("keepalived-{}", beside.name()),
+        );
+        let config = shipped
+            .replace("/usr/bin/mbms", &format!("'{}'", self.mbms.display()))
+            .replace(
+                "/var/lib/mbms",
+                &format!("'{}'", folder.join(beside.name()).display()),
+            )
+            .replace("script_user mbms", "script_user root");
+        std::fs::write(folder.join(&name), config)?;
+        // It insists on absolute paths.
+        let file = format!("/proc/self/cwd/{name}");
+        let arguments = format!(
+            "--vrrp --dont-fork --dont-respawn --log-console --no-syslog --use-file {file} \
+             --pid {file}.pid --vrrp_pid {file}.vrrp"
+        );
+        Service::start(
+            beside.node.clone(),
+            &name,
+            &folder,
+            "keepalived".as_ref(),
+            &arguments,
+        )
+    }
+
+    /// Keeps the address 192.0.2.200 with the leader, for as long as the result lives.
+    pub fn share_diameter_address(&self) -> Result<Vec<Service>> {
+        let shipped = include_str!("../../../packaging/keepalived/control.conf");
+        let start = |control| self.start_keepalived(shipped, control);
+        self.controls.iter().map(start).collect()
     }
 
     /// The folder with the configuration files and the state directories.

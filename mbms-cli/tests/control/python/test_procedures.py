@@ -307,6 +307,15 @@ class Procedures:
         second = self.server.link.exchange(request)["MBMS-Bearer-Response"]
         self.assertEqual((repr(second), len(self.bed.flows())), (repr(first), 1))
 
+    def test_a_refusal_is_repeated_although_the_request_could_now_succeed(self):
+        first = self.server.activate()
+        overlapping = self.server.gar(bearer_request(START, identity(first)[0], qos(), area(1)))
+        refusal = self.server.link.exchange(overlapping)["MBMS-Bearer-Response"]
+        self.server.stop(first)
+        overlapping.header.is_retransmit = True
+        again = self.server.link.exchange(overlapping)["MBMS-Bearer-Response"]
+        self.assertEqual((repr(again), self.bed.flows()), (repr(refusal), {}))
+
     def test_proxy_info_comes_back_in_order(self):
         proxies = [
             avp("Proxy-Info", [avp("Proxy-Host", "p.example.org"), avp("Proxy-State", s)])
