@@ -32,7 +32,7 @@ impl TryFrom<String> for Id {
             Ok(Self(text))
         } else {
             Err(InvalidText(
-                "an id is 1 to 255 octets, without control characters or space around it",
+                "must be 1 to 255 octets, without control characters or space around it",
             ))
         }
     }

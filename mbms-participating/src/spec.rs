@@ -113,8 +113,13 @@ pub(crate) enum Layout {
 impl BearerSpec {
     /// Each subchannel has a CID, and all that is not compressed shares another (TS 24.380 10.x.1).
     pub(crate) fn max_cid(&self) -> u16 {
-        let needed = self.subchannels.len() as u16;
-        self.rohc.max_cid.unwrap_or(needed.max(LARGEST_SMALL_CID))
+        self.rohc
+            .max_cid
+            .unwrap_or(match self.subchannels.len() as u16 {
+                ..=LARGEST_SMALL_CID => LARGEST_SMALL_CID,
+                // A talker who follows another at once needs a second one for a moment.
+                many => 2 * many,
+            })
     }
 
     pub(crate) fn is_ipv6(&self) -> bool {

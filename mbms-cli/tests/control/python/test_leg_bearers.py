@@ -212,6 +212,20 @@ class Interface(Leg):
         _, refusal = self.api.call("PUT", "bearers/city/mscck", MSCCK | {"master_key": "a1" * 15})
         self.assertIn("master_key: must be 32 hex digits", refusal["message"])
 
+    def test_a_bad_setting_is_named(self):
+        sip = '[participating.sip]\nlisten = "127.0.0.1:5060"\nproxy = "127.0.0.1:5070"\n'
+        api = '[participating.api]\nlisten = "127.0.0.1:1"\ncertificate = "c"\nkey = "k"\n'
+        for more, words in [
+            ("tls = true", "participating.bmsc[0].tls: needs"),
+            ('[participating.timers]\nt16 = "1ms"', "participating.timers.t16: must be"),
+            (sip + 'identity = "mbms"', "participating.sip.identity: must be a SIP URI"),
+            (sip + 'identity = "sip:a@b"\naudio.fmtp = "a\\r\\nb=c"', "sip.audio.fmtp"),
+            (api + 'token_file = "mbms.toml"', "participating.api.token_file: must hold one word"),
+        ]:
+            done = self.make_bed(CONFIG + more).run("check", "--config", "mbms.toml")
+            self.assertEqual(done.returncode, 1)
+            self.assertIn(words, done.stderr)
+
     def test_every_described_operation_is_served(self):
         self.begin()
         self.assertEqual(self.api("GET", "openapi.json"), DESCRIPTION)

@@ -9,7 +9,19 @@ import subprocess
 from pathlib import Path
 
 from bed import MBMS, ROOT, Case
-from leg import MAP, MSCCK, MUSIK, PAGING, TAKEN, UNMAP, app, floor, group_id, rtp
+from leg import (
+    BEARER_ANNOUNCEMENT,
+    MAP,
+    MSCCK,
+    MUSIK,
+    PAGING,
+    TAKEN,
+    UNMAP,
+    app,
+    floor,
+    group_id,
+    rtp,
+)
 from libsrtp import ANY_OUTBOUND, Srtcp
 from links import PATIENCE
 from server import udp
@@ -95,6 +107,12 @@ class Client(Case):
             self.send(GENERAL, old_map)
             self.send(VOICE, rtp(number + 1))
             reports("not-listening", session)
+
+        stop = app(BEARER_ANNOUNCEMENT, 77, b"MCMC", (1, tmgi), (3, b"\0"))
+        self.send(GENERAL, mscck.protect(stop))
+        reports("not-listening", "general-purpose=false")
+        ask(announcement(tmgi, details), 5062)
+        reports("listening", "general-purpose=true")
 
         client.process.terminate()
         reports("not-listening", "general-purpose=false")

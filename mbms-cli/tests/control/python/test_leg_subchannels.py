@@ -141,7 +141,7 @@ class Subchannels(Leg):
             air.append(self.on_air(bearer))
             while not air[-1].endswith(packet[12:]):
                 air.append(self.on_air(bearer))
-        self.assertLessEqual(min(map(len, air)) - len(voice[0][12:]), 2)
+        self.assertEqual(min(map(len, air)) - len(voice[0][12:]), 1)
         restored = [Packet.parse(it).payload for it in self.bed.restore(air, 0x0101)]
         self.assertEqual([it for it in restored if it[1] != 204], voice)
         self.assertIn(floor(TAKEN, 1, self.floor_ssrc("fire")), restored)

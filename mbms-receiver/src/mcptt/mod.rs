@@ -1,6 +1,8 @@
 //! The MCPTT client's side of a broadcast (TS 24.380 10.3): which packets are its groups' voice,
 //! and what it reports. Times count from 1970.
 
+mod report;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,52 +14,14 @@ use mbms_mcptt::report::Listening;
 use mbms_mcptt::srtcp::{Keyring, MasterKey, Refused};
 use mbms_mcptt::{Id, Tmgi, rtcp};
 use mbms_wire::udp::Datagram;
-use serde::Serialize;
 
 use crate::Delivery;
+pub use report::{GroupReport, McpttReport};
 
 /// A conversation can end without an Unmap. It is over after this long without a Map or voice.
 const SILENCE: Duration = Duration::from_secs(30);
 const MAX_BEARERS: usize = 256;
 const MAX_GROUPS: usize = 4096;
-
-/// What a client has heard.
-#[derive(Debug, Clone, Default, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct McpttReport {
-    /// Announcements taken by SIP.
-    pub announcements: u64,
-    /// Bearer Announcement messages taken from a bearer.
-    pub bearer_announcements: u64,
-    /// Each group that was asked for, or without any each that was mapped.
-    pub groups: BTreeMap<Id, GroupReport>,
-    /// Packets that were of no use, by reason.
-    pub ignored: BTreeMap<&'static str, u64>,
-}
-
-/// What a client has heard of one group.
-#[derive(Debug, Clone, Default, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct GroupReport {
-    /// How often it was mapped anew.
-    pub conversations: u64,
-    /// How often it was unmapped.
-    pub unmapped: u64,
-    /// How often it was told to go over to unicast.
-    pub paged: u64,
-    /// Floor Taken messages.
-    pub floor_taken: u64,
-    /// Floor Idle messages.
-    pub floor_idle: u64,
-    /// Whom the last Floor Taken named.
-    pub last_talker: Option<Id>,
-    /// Voice packets passed on.
-    pub voice_packets: u64,
-    /// Their size on the bearer.
-    pub voice_octets_on_air: u64,
-    /// From the first announcement to the first of them.
-    pub first_voice_ms: Option<u64>,
-}
 
 #[derive(Debug)]
 struct Mapping {
