@@ -41,6 +41,12 @@ enum Command {
     Top(commands::top::Args),
     /// Print the Prometheus metrics of the processes on this host
     Metrics(commands::metrics::Args),
+    /// Explain the next packets, or the next drops
+    Trace(commands::tap::TraceArgs),
+    /// Write one bearer's packets, before and after processing, as pcapng
+    Capture(commands::tap::CaptureArgs),
+    /// Inspect the host and its interfaces, and advise changes
+    Tune(commands::tune::Args),
     /// Work out how many talk groups fit on a bearer, with and without ROHC
     Plan(commands::plan::Args),
     /// Stop placing new bearers on a host
@@ -76,6 +82,9 @@ fn main() -> ExitCode {
         Command::Bearers(args) => commands::bearers::run(args),
         Command::Top(args) => commands::top::run(args),
         Command::Metrics(args) => commands::metrics::run(args),
+        Command::Trace(args) => commands::tap::trace(args),
+        Command::Capture(args) => commands::tap::capture(args),
+        Command::Tune(args) => commands::tune::run(args),
         Command::Plan(args) => commands::plan::run(args),
         Command::Completions(args) => args.run(),
         Command::ManualPages(args) => args.run(),

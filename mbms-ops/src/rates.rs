@@ -52,6 +52,10 @@ pub struct WorkerRates {
     pub packets_per_second: f64,
     /// The mean packets in a batch.
     pub batch: Option<f64>,
+    /// The mean time spent on a packet.
+    pub nanoseconds_per_packet: Option<f64>,
+    /// The share of the interval spent on packets.
+    pub busy_share: f64,
 }
 
 /// A flow's traffic.
@@ -139,6 +143,8 @@ impl WorkerRates {
             flows: now.flows,
             packets_per_second: packets / seconds,
             batch: mean(packets, rise(|it| it.batches)),
+            nanoseconds_per_packet: mean(rise(|it| it.busy_ns), packets),
+            busy_share: rise(|it| it.busy_ns) / 1e9 / seconds,
         }
     }
 }

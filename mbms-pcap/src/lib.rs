@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod annotated;
 mod container;
 mod link;
 mod output;
@@ -14,6 +15,7 @@ mod writer;
 
 use std::io;
 
+pub use annotated::AnnotatedWriter;
 pub use output::{Output, is_same_file};
 pub use reader::{Packet, Reader, Tally};
 pub use writer::Writer;

@@ -43,14 +43,9 @@ impl<W: Write> Writer<W> {
         protocol: Protocol,
         packet: &[u8],
     ) -> Result<(), Error> {
-        let ethertype = match (protocol, packet.first().map(|first| first >> 4)) {
-            (Protocol::Rohc, _) => link::ROHC,
-            (Protocol::Ip, Some(6)) => IPV6,
-            (Protocol::Ip, _) => IPV4,
-        };
         let mut frame = std::mem::take(&mut self.frame);
         frame.clear();
-        for part in [macs, &ethertype.to_be_bytes()[..], packet] {
+        for part in [macs, &ethertype(protocol, packet)[..], packet] {
             frame.extend_from_slice(part);
         }
         let result = self.write_frame(time, &frame);
@@ -69,6 +64,15 @@ impl<W: Write> Writer<W> {
     pub fn flush(&mut self) -> Result<(), Error> {
         self.pcap.flush().map_err(failed)
     }
+}
+
+pub(crate) fn ethertype(protocol: Protocol, packet: &[u8]) -> [u8; 2] {
+    let ethertype = match (protocol, packet.first().map(|first| first >> 4)) {
+        (Protocol::Rohc, _) => link::ROHC,
+        (Protocol::Ip, Some(6)) => IPV6,
+        (Protocol::Ip, _) => IPV4,
+    };
+    ethertype.to_be_bytes()
 }
 
 fn failed(error: PcapWriteError) -> Error {

@@ -18,5 +18,7 @@ pub(crate) mod receive;
 pub(crate) mod rohc;
 pub(crate) mod status;
 pub(crate) mod store;
+pub(crate) mod tap;
 mod terminal;
 pub(crate) mod top;
+pub(crate) mod tune;

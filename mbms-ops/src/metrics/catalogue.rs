@@ -59,6 +59,7 @@ metrics! {
 
     BACKEND: Gauge "mbms_backend_info" [io] "The back end in effect; always 1",
     INTERFACE: Gauge "mbms_interface_info" [interface, attach_mode, copy_mode] "The XDP modes in effect; always 1",
+    STANDING_BY: Gauge "mbms_standing_by" [] "1 while the partner of this data plane does the sending",
     RECEIVED: Counter "mbms_packets_received_total" [] "Datagrams that arrived",
     SENT: Counter "mbms_packets_sent_total" [] "Datagrams passed on",
     DROPPED: Counter "mbms_packets_dropped_total" [reason] "Datagrams dropped",
@@ -71,6 +72,7 @@ metrics! {
     FRAMES_LEAKED: Counter "mbms_frames_leaked_total" [] "Packet buffers lost track of; anything but 0 is a bug",
     WORKER_PACKETS: Counter "mbms_worker_packets_total" [worker] "Packets that a worker took in",
     WORKER_BATCHES: Counter "mbms_worker_batches_total" [worker] "Batches that those came in",
+    WORKER_BUSY: Counter "mbms_worker_busy_seconds_total" [worker] "The time that it spent on them",
     WORKER_FLOWS: Gauge "mbms_worker_flows" [worker] "Flows that it owns",
     FLOWS: Gauge "mbms_flows" [] "Flows in all tables",
     FLOWS_BLOCKED: Gauge "mbms_flows_blocked" [] "Flows without a next hop",

@@ -42,6 +42,7 @@ impl Source for Dataplane {
 fn totals(status: &Status) -> Vec<Sample> {
     let counters = &status.counters;
     let plain = [
+        (STANDING_BY, status.standing_by.into()),
         (RECEIVED, counters.received),
         (SENT, counters.sent),
         (WAITING, counters.waiting),
@@ -73,6 +74,7 @@ fn workers(status: &Status) -> impl Iterator<Item = Sample> {
         let figures = [
             (WORKER_PACKETS, worker.received as f64),
             (WORKER_BATCHES, worker.batches as f64),
+            (WORKER_BUSY, worker.busy_ns as f64 / 1e9),
             (WORKER_FLOWS, worker.flows as f64),
         ];
         figures.map(|(metric, value)| metric.of(&[&index.to_string()], value))

@@ -1,11 +1,11 @@
 //! One talk group that never falls silent, and what the compressor makes of it.
 
-use std::net::Ipv6Addr;
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use etherparse::PacketBuilder;
 use mbms_rohc::{Compressor, CompressorConfig, PacketType, Time, Treatment, Version};
+use mbms_wire::{Simd, Template};
 
 use super::{Question, SPAN};
 
@@ -29,25 +29,22 @@ pub(super) struct Sent {
     pub(super) is_full: bool,
 }
 
-/// The IP packet of a voice frame, as a participating function builds it: with a constant IP-ID,
-/// and on IPv4 without a UDP checksum.
+/// The IP packet of a voice frame, as the participating function builds it.
 pub(super) fn packet(question: &Question, rtp_header: &[u8; 12]) -> Vec<u8> {
-    let mut rtp = rtp_header.to_vec();
-    rtp.resize(rtp.len() + question.payload_len(), 0);
-    let ip = if question.ipv6 {
-        let source = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 4);
-        let group = Ipv6Addr::new(0xff3e, 0, 0, 0, 0, 0, 0x8000, 1);
-        PacketBuilder::ipv6(source.octets(), group.octets(), TTL)
-    } else {
-        PacketBuilder::ipv4([192, 0, 2, 4], [232, 1, 0, 1], TTL)
+    let (source, group): (IpAddr, IpAddr) = match question.ipv6 {
+        true => (
+            [0x2001, 0xdb8, 0, 0, 0, 0, 0, 4].into(),
+            [0xff3e, 0, 0, 0, 0, 0, 0x8000, 1].into(),
+        ),
+        false => ([192, 0, 2, 4].into(), [232, 1, 0, 1].into()),
     };
-    let mut bytes = Vec::new();
-    (ip.udp(PORT, PORT).write(&mut bytes, &rtp)).expect("voice fits a datagram");
-    if !question.ipv6 {
-        let udp_end = bytes.len() - rtp.len();
-        bytes[udp_end - 2..udp_end].fill(0);
-    }
-    bytes
+    let template = Template::inner((source, PORT).into(), (group, PORT).into(), 0, TTL);
+    let template = template.expect("both addresses are of one version");
+    let mut bytes = vec![0; Template::ROOM + rtp_header.len() + question.payload_len()];
+    bytes[Template::ROOM..][..rtp_header.len()].copy_from_slice(rtp_header);
+    let sequence = u16::from_be_bytes([rtp_header[2], rtp_header[3]]);
+    let start = template.wrap(&mut bytes, Template::ROOM, sequence, Simd::PORTABLE);
+    bytes.split_off(start)
 }
 
 /// Compresses [`SPAN`] of one group's voice. The seed sets its phase and its talkers.

@@ -138,9 +138,19 @@ fn workers(workers: &[WorkerRates]) -> String {
             worker.flows.to_string(),
             scaled(worker.packets_per_second),
             or_dash(worker.batch.map(|batch| format!("{batch:.1}"))),
+            or_dash((worker.nanoseconds_per_packet).map(|time| format!("{time:.0} ns"))),
+            format!("{:.1}%", 100.0 * worker.busy_share),
         ]
     };
-    let titles = ["WORKER", "CPU", "BEARERS", "PACKETS/S", "BATCH"];
+    let titles = [
+        "WORKER",
+        "CPU",
+        "BEARERS",
+        "PACKETS/S",
+        "BATCH",
+        "PER PACKET",
+        "BUSY",
+    ];
     table(titles, workers.iter().enumerate().map(row))
 }
 
