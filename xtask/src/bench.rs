@@ -1,4 +1,4 @@
-//! The commands that run release builds: `demo`, `bench` and `profile`.
+//! The commands that run release builds: `demo`, `tune`, `bench` and `profile`.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -19,11 +19,11 @@ const INFERNO: Tool = Tool {
 /// `bench` starts the `mbms` that lies beside it.
 const BUILD_BOTH: &[&str] = &["build", "--release", "-p", "mbms-cli", "-p", "bench"];
 
-pub(crate) fn demo(arguments: &[OsString]) -> Result<()> {
+pub(crate) fn mbms(subcommand: &str, arguments: &[OsString]) -> Result<()> {
     cargo(&["build", "--release", "-p", "mbms-cli"]).run()?;
     // Not `command`: paths among the arguments are relative to where the user stands.
     let mut mbms = Command::new(shell::target().join("release/mbms"));
-    mbms.arg("demo").args(arguments).take_over()
+    mbms.arg(subcommand).args(arguments).take_over()
 }
 
 pub(crate) fn run(arguments: &[OsString]) -> Result<()> {

@@ -6,8 +6,10 @@ mod bench;
 mod ebpf;
 mod install;
 mod lint;
+mod package;
 mod shell;
 mod test;
+mod test_install;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -16,6 +18,9 @@ const USAGE: &str = "\
 Usage: cargo xtask COMMAND
 
   demo [ARGS]           Build mbms and run `mbms demo ARGS`
+  tune [ARGS]           Build mbms and run `mbms tune ARGS`
+  package               Build the Debian package
+  test-install          Try `cargo install` and the package, from the last commit
   test [ARGS]           Install the test tools and run `cargo test ARGS`
   lint                  Check formatting, clippy, rustdoc, ruff and mypy
   bench [ARGS]          Build and run the benchmarks
@@ -30,7 +35,10 @@ fn main() -> ExitCode {
     };
     let result = match (command, rest) {
         _ if ebpf::is_compiler_wrapper() => ebpf::wrap_compiler(&arguments),
-        (Some("demo"), _) => bench::demo(rest),
+        (Some("demo"), _) => bench::mbms("demo", rest),
+        (Some("tune"), _) => bench::mbms("tune", rest),
+        (Some("package"), []) => package::run(),
+        (Some("test-install"), []) => test_install::run(),
         (Some("test"), _) => test::run(rest),
         (Some("lint"), []) => lint::run(),
         (Some("bench"), _) => bench::run(rest),

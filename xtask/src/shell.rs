@@ -23,6 +23,12 @@ pub(crate) fn target() -> PathBuf {
     chosen.unwrap_or_else(|| root().join("target"))
 }
 
+/// Makes a folder, or empties it.
+pub(crate) fn empty_folder(folder: &Path) -> Result<()> {
+    let removed = if folder.exists() { std::fs::remove_dir_all(folder) } else { Ok(()) };
+    (removed.and_then(|()| std::fs::create_dir_all(folder))).with_context(|| format!("cannot empty {}", folder.display()))
+}
+
 pub(crate) fn is_root() -> bool {
     std::fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0)
 }

@@ -14,6 +14,8 @@ const TOOLS: &[Package] = &[
     Package::new("iproute2", "ip"),
     Package::new("ethtool", "ethtool"),
     Package::new("nftables", "nft"),
+    Package::new("prometheus", "promtool"),
+    Package::new("tmux", "tmux"),
     Package::new("openssl", "openssl"),
     Package::new("curl", "curl"),
     Package::new("sip-tester", "sipp"),

@@ -1,6 +1,7 @@
-//! `mbms rohc`, `mbms receive` and `mbms demo`, run as a user runs them.
+//! The commands for testing and operating, run as a user runs them.
 
 mod demo;
+mod ops;
 mod profiles;
 mod receive;
 mod rohc;

@@ -1,0 +1,9 @@
+//! Watching, debugging, tuning and planning.
+
+mod bed;
+mod metrics;
+mod plan;
+mod service;
+mod tap;
+mod top;
+mod tune;
