@@ -53,7 +53,10 @@ pub(crate) fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
     stage(binary, &tree)?;
 
     // dpkg-shlibdeps wants to stand in a source package.
-    write(&folder.join("debian/control"), "Source: mbms\n\nPackage: mbms\nArchitecture: any\n")?;
+    write(
+        &folder.join("debian/control"),
+        "Source: mbms\n\nPackage: mbms\nArchitecture: any\n",
+    )?;
     let mut libraries = command("dpkg-shlibdeps", &["-O", "debian/mbms/usr/bin/mbms"]);
     let libraries = libraries.current_dir(folder).read()?;
     let libraries = libraries.trim().trim_start_matches("shlibs:Depends=");
@@ -69,12 +72,18 @@ pub(crate) fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
     write(&tree.join("DEBIAN/control"), control)?;
     write(&tree.join("DEBIAN/conffiles"), "/etc/mbms/mbms.toml\n")?;
     let mut sums = command("find", &["usr", "-type", "f", "-exec", "md5sum", "{}", "+"]);
-    write(&tree.join("DEBIAN/md5sums"), sums.current_dir(&tree).read()?)?;
+    write(
+        &tree.join("DEBIAN/md5sums"),
+        sums.current_dir(&tree).read()?,
+    )?;
 
     // The modes must not depend on the builder's umask.
     command("chmod", &["-R", "u=rwX,go=rX"]).arg(&tree).run()?;
     let package = folder.join(format!("mbms_{VERSION}_{architecture}.deb"));
-    let mut pack = command("dpkg-deb", &["--root-owner-group", "-Zxz", "-z1", "--build"]);
+    let mut pack = command(
+        "dpkg-deb",
+        &["--root-owner-group", "-Zxz", "-z1", "--build"],
+    );
     pack.args([&tree, &package]).read()?;
     Ok(package)
 }
@@ -89,10 +98,15 @@ fn stage(binary: &Path, tree: &Path) -> Result<()> {
         let from = shell::root().join(source);
         let from = if from.is_dir() { from.join(".") } else { from };
         fs::create_dir_all(tree.join(folder))?;
-        command("cp", &["-R"]).args([from, tree.join(folder)]).run()?;
+        command("cp", &["-R"])
+            .args([from, tree.join(folder)])
+            .run()?;
     }
     for (name, path) in COMPLETIONS {
-        write(&tree.join(path), command(&program, &["completions", name]).read()?)?;
+        write(
+            &tree.join(path),
+            command(&program, &["completions", name]).read()?,
+        )?;
     }
     fs::create_dir_all(&pages)?;
     command(&program, &["manual-pages"]).arg(&pages).run()?;

@@ -25,8 +25,13 @@ pub(crate) fn target() -> PathBuf {
 
 /// Makes a folder, or empties it.
 pub(crate) fn empty_folder(folder: &Path) -> Result<()> {
-    let removed = if folder.exists() { std::fs::remove_dir_all(folder) } else { Ok(()) };
-    (removed.and_then(|()| std::fs::create_dir_all(folder))).with_context(|| format!("cannot empty {}", folder.display()))
+    let removed = if folder.exists() {
+        std::fs::remove_dir_all(folder)
+    } else {
+        Ok(())
+    };
+    (removed.and_then(|()| std::fs::create_dir_all(folder)))
+        .with_context(|| format!("cannot empty {}", folder.display()))
 }
 
 pub(crate) fn is_root() -> bool {

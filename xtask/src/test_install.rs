@@ -22,18 +22,31 @@ pub(crate) fn run() -> Result<()> {
 
     // A debug build in the usual folder shares the dependencies that the tests have built.
     let commit = command("git", &["rev-parse", "HEAD"]).read()?;
-    cargo(&["install", "--locked", "--debug", "mbms-cli", "--rev", commit.trim(), "--git"])
-        .arg(format!("file://{}", shell::root().display()))
-        .arg("--root")
-        .arg(folder.join("cargo"))
-        .arg("--target-dir")
-        .arg(shell::target())
-        .run()?;
+    cargo(&[
+        "install",
+        "--locked",
+        "--debug",
+        "mbms-cli",
+        "--rev",
+        commit.trim(),
+        "--git",
+    ])
+    .arg(format!("file://{}", shell::root().display()))
+    .arg("--root")
+    .arg(folder.join("cargo"))
+    .arg("--target-dir")
+    .arg(shell::target())
+    .run()?;
     let installed = folder.join("cargo/bin/mbms");
     demo(&installed)?;
 
-    let (package, root) = (package::build(&installed, &folder.join("package"))?, folder.join("root"));
-    command("dpkg-deb", &["--extract"]).args([&package, &root]).run()?;
+    let (package, root) = (
+        package::build(&installed, &folder.join("package"))?,
+        folder.join("root"),
+    );
+    command("dpkg-deb", &["--extract"])
+        .args([&package, &root])
+        .run()?;
     let packaged = root.join("usr/bin/mbms");
     demo(&packaged)?;
     (command(&packaged, &["check", "--config"]).arg(root.join("etc/mbms/mbms.toml"))).run()?;
@@ -46,16 +59,30 @@ pub(crate) fn run() -> Result<()> {
 /// Away from the checkout, and with no other program to call on.
 fn demo(program: &Path) -> Result<()> {
     let mut demo = Command::new(program);
-    demo.args(["demo", "--seconds", "1"]).current_dir("/").env_clear().run()
+    demo.args(["demo", "--seconds", "1"])
+        .current_dir("/")
+        .env_clear()
+        .run()
 }
 
 fn check_help(root: &Path) -> Result<()> {
-    let page = command("man", &["mbms-trace"]).env("MANPATH", root.join("usr/share/man")).read()?;
-    ensure!(page.contains("--drops"), "the manual page lacks its options:\n{page}");
-    let script = "source $1; COMP_WORDS=(mbms trac); COMP_CWORD=1; _mbms mbms trac mbms; echo $COMPREPLY";
+    let page = command("man", &["mbms-trace"])
+        .env("MANPATH", root.join("usr/share/man"))
+        .read()?;
+    ensure!(
+        page.contains("--drops"),
+        "the manual page lacks its options:\n{page}"
+    );
+    let script =
+        "source $1; COMP_WORDS=(mbms trac); COMP_CWORD=1; _mbms mbms trac mbms; echo $COMPREPLY";
     let mut complete = command("bash", &["-c", script, "bash"]);
-    let completed = complete.arg(root.join("usr/share/bash-completion/completions/mbms")).read()?;
-    ensure!(completed.trim() == "trace", "bash completes `mbms trac` to {completed:?}");
+    let completed = complete
+        .arg(root.join("usr/share/bash-completion/completions/mbms"))
+        .read()?;
+    ensure!(
+        completed.trim() == "trace",
+        "bash completes `mbms trac` to {completed:?}"
+    );
     Ok(())
 }
 
@@ -66,11 +93,19 @@ fn check_units(root: &Path) -> Result<()> {
     for entry in folder.read_dir()? {
         let unit = entry?.path();
         let text = std::fs::read_to_string(&unit)?;
-        std::fs::write(&unit, text.replace("/usr/bin/mbms", &program.to_string_lossy()))?;
+        std::fs::write(
+            &unit,
+            text.replace("/usr/bin/mbms", &program.to_string_lossy()),
+        )?;
     }
     let mut verify = command("systemd-analyze", &["verify", "--man=no"]);
-    let output = verify.args(folder.read_dir()?.flatten().map(|entry| entry.path())).output()?;
+    let output = verify
+        .args(folder.read_dir()?.flatten().map(|entry| entry.path()))
+        .output()?;
     let words = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success() && !words.contains("mbms-"), "systemd objects to the units:\n{words}");
+    ensure!(
+        output.status.success() && !words.contains("mbms-"),
+        "systemd objects to the units:\n{words}"
+    );
     Ok(())
 }

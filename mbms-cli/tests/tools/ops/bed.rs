@@ -6,7 +6,9 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use mbms_api::{Client, Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings};
+use mbms_api::{
+    Client, Flow, Input, Output, PacketFilter, Rohc, RohcProfile, RohcRule, SyncSettings,
+};
 use mbms_lab::{PATIENCE, Process, wait_until};
 use tempfile::TempDir;
 
@@ -68,7 +70,12 @@ impl Bed {
         let address = Ipv4Addr::new(127, fastrand::u8(8..), fastrand::u8(..), 9);
         let peer = UdpSocket::bind((address, 0)).unwrap();
         peer.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self { process, metrics, peer, folder }
+        Self {
+            process,
+            metrics,
+            peer,
+            folder,
+        }
     }
 
     /// With [`BEARER`] at input 0, and an idle one at input 1.
@@ -109,7 +116,9 @@ impl Bed {
         let flows: BTreeMap<_, _> = names.into_iter().zip(0..).map(flow).collect();
         let (client, table) = (self.client(), "lab".parse().unwrap());
         // A loaded machine can take longer over many flows than the client waits.
-        let outcome = wait_until("the flows", || block_on(client.replace(&table, &flows)).ok());
+        let outcome = wait_until("the flows", || {
+            block_on(client.replace(&table, &flows)).ok()
+        });
         assert_eq!(outcome.unwrap().refused, BTreeMap::new());
     }
 

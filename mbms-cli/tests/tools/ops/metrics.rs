@@ -22,7 +22,10 @@ fn the_command_prints_what_prometheus_gets() {
         "mbms_packets_received_total 8",
         "mbms_packets_dropped_total{reason=\"empty\"} 1",
         "mbms_packets_dropped_total{reason=\"policed\"} 0",
-        &format!("mbms_flow_payload_in_bytes_total{{flow=\"{BEARER}\",table=\"lab\"}} {}", 7 * 97),
+        &format!(
+            "mbms_flow_payload_in_bytes_total{{flow=\"{BEARER}\",table=\"lab\"}} {}",
+            7 * 97
+        ),
     ] {
         assert!(text.lines().any(|it| it == line), "{line}:\n{text}");
     }
@@ -44,17 +47,34 @@ fn ten_thousand_bearers_have_no_more_series_than_a_hundred() {
 
 #[test]
 fn a_chosen_address_must_be_free() {
-    let (folder, holder) = (TempDir::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let (folder, holder) = (
+        TempDir::new().unwrap(),
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+    );
     let address = holder.local_addr().unwrap();
     let write = |text: String| std::fs::write(folder.path().join("a.toml"), text).unwrap();
     write(format!("[metrics]\ndataplane = '{address}'"));
     let command = mbms(folder.path(), "dataplane --config a.toml --state-dir .");
     let mut process = Process::spawn("dataplane", command).unwrap();
     assert_eq!(process.wait().unwrap().code(), Some(1));
-    assert!(process.stderr().contains("metrics.dataplane: cannot listen"));
-    assert_fails(mbms(folder.path(), "metrics --state-dir ."), 1, "no process is running");
+    assert!(
+        process
+            .stderr()
+            .contains("metrics.dataplane: cannot listen")
+    );
+    assert_fails(
+        mbms(folder.path(), "metrics --state-dir ."),
+        1,
+        "no process is running",
+    );
 
-    write(format!("[metrics]\ndataplane = '{address}'\ngateway = '{address}'"));
+    write(format!(
+        "[metrics]\ndataplane = '{address}'\ngateway = '{address}'"
+    ));
     let check = mbms(folder.path(), "check --config a.toml");
-    assert_fails(check, 1, "a.toml:3: metrics.gateway: is the same as metrics.dataplane");
+    assert_fails(
+        check,
+        1,
+        "a.toml:3: metrics.gateway: is the same as metrics.dataplane",
+    );
 }

@@ -35,16 +35,27 @@ fn without_rohc_it_is_arithmetic() {
 #[test]
 fn a_longer_period_fits_more_groups_and_makes_listeners_wait() {
     for profile in ["0x0001", "0x0101"] {
-        let answer = plan(&format!("--profile {profile} --full-header-period 0.5,80ms"));
+        let answer = plan(&format!(
+            "--profile {profile} --full-header-period 0.5,80ms"
+        ));
         let (short, long) = (&answer["with_rohc"][0], &answer["with_rohc"][1]);
         assert_eq!(short["longest_wait_ms"], 0);
         // Half a second holds six MSPs, so a listener waits for none to five of them.
         assert_eq!(long["longest_wait_ms"], 400);
-        assert!((180.0..=200.0).contains(&number(long, "mean_wait_ms")), "{long}");
+        assert!(
+            (180.0..=200.0).contains(&number(long, "mean_wait_ms")),
+            "{long}"
+        );
         assert!(25.0 < number(short, "groups") && number(short, "groups") < number(long, "groups"));
         // One packet in 4, or in 24, has a full header of about 40 octets; the others have 2.
-        assert!((10.0..13.0).contains(&number(short, "header_octets")), "{short}");
-        assert!((3.4..4.6).contains(&number(long, "header_octets")), "{long}");
+        assert!(
+            (10.0..13.0).contains(&number(short, "header_octets")),
+            "{short}"
+        );
+        assert!(
+            (3.4..4.6).contains(&number(long, "header_octets")),
+            "{long}"
+        );
         for fit in [short, long] {
             let load = number(fit, "groups") * number(fit, "group_bit_rate");
             assert!((940_000.0..=1_001_000.0).contains(&load), "{fit}");
@@ -55,11 +66,26 @@ fn a_longer_period_fits_more_groups_and_makes_listeners_wait() {
 #[test]
 fn the_picture_shows_the_tables_figures() {
     let folder = TempDir::new().unwrap();
-    let table = succeed(mbms(folder.path(), "plan --full-header-period 320ms --svg a.svg"));
+    let table = succeed(mbms(
+        folder.path(),
+        "plan --full-header-period 320ms --svg a.svg",
+    ));
     let svg = std::fs::read_to_string(folder.path().join("a.svg")).unwrap();
-    let groups = table.lines().last().unwrap().split_whitespace().nth(2).unwrap();
-    assert!(svg.contains(&format!("bold\">{groups}</text>")), "{table}{svg}");
-    assert!(svg.contains("Without ROHC: 25,") && svg.contains(">320 ms<"), "{svg}");
+    let groups = table
+        .lines()
+        .last()
+        .unwrap()
+        .split_whitespace()
+        .nth(2)
+        .unwrap();
+    assert!(
+        svg.contains(&format!("bold\">{groups}</text>")),
+        "{table}{svg}"
+    );
+    assert!(
+        svg.contains("Without ROHC: 25,") && svg.contains(">320 ms<"),
+        "{svg}"
+    );
 }
 
 #[test]

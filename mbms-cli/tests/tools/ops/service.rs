@@ -24,20 +24,35 @@ fn sighup_changes_the_log_and_a_bad_file_changes_nothing() {
     let mut reload = |text: &str, words| {
         fs::write(&file, format!("{CONFIG}{text}")).unwrap();
         bed.process.signal(Signal::SIGHUP).unwrap();
-        bed.process.wait_for_line(words).unwrap().parse::<Value>().unwrap()
+        bed.process
+            .wait_for_line(words)
+            .unwrap()
+            .parse::<Value>()
+            .unwrap()
     };
-    let line = reload("workers = 2\n[log]\nformat = 'json'\nlevel = 'warn'", "at the next start");
+    let line = reload(
+        "workers = 2\n[log]\nformat = 'json'\nlevel = 'warn'",
+        "at the next start",
+    );
     assert_eq!(line["level"], "WARN");
     let line = reload("[log]\nlevel = 'loud'", "keeping the old");
-    assert!(line["message"].as_str().unwrap().contains("log.level"), "{line}");
+    assert!(
+        line["message"].as_str().unwrap().contains("log.level"),
+        "{line}"
+    );
     assert!(bed.process.terminate().unwrap().success());
     let log = bed.process.stderr();
-    assert!(!log.contains("reloaded") && !log.contains("stopped"), "{log}");
+    assert!(
+        !log.contains("reloaded") && !log.contains("stopped"),
+        "{log}"
+    );
 }
 
 /// The value of a key in one of the package's units.
 fn unit_setting(role: &str, key: &str) -> Option<String> {
-    let unit = fs::read_to_string(in_checkout(&format!("packaging/systemd/mbms-{role}.service")));
+    let unit = fs::read_to_string(in_checkout(&format!(
+        "packaging/systemd/mbms-{role}.service"
+    )));
     (unit.unwrap().lines()).find_map(|line| Some(line.strip_prefix(key)?.strip_prefix('=')?.into()))
 }
 
@@ -54,14 +69,23 @@ impl Host {
         }
         let (folder, namespace) = (TempDir::new().unwrap(), Namespace::new().unwrap());
         for (name, address) in [("mb2u0", "192.0.2.2/24"), ("sgimb0", "198.51.100.1/24")] {
-            let pair = Veth::new().connect((&namespace, name), (&namespace, &format!("{name}peer")));
+            let pair =
+                Veth::new().connect((&namespace, name), (&namespace, &format!("{name}peer")));
             pair.unwrap().0.add_address(address).unwrap();
         }
         let mut install = Command::new("install");
-        install.arg(MBMS).arg(in_checkout("examples/xdp.toml")).arg(folder.path());
+        install
+            .arg(MBMS)
+            .arg(in_checkout("examples/xdp.toml"))
+            .arg(folder.path());
         succeed(install);
         fs::create_dir(folder.path().join("state")).unwrap();
-        chown(folder.path().join("state"), Some(SERVICE_USER), Some(SERVICE_USER)).unwrap();
+        chown(
+            folder.path().join("state"),
+            Some(SERVICE_USER),
+            Some(SERVICE_USER),
+        )
+        .unwrap();
         // Wider than the package makes it, so that each socket must protect itself.
         for open in [folder.path(), &folder.path().join("state")] {
             fs::set_permissions(open, Permissions::from_mode(0o755)).unwrap();
@@ -75,12 +99,21 @@ impl Host {
 
     /// `capabilities` is written as in a unit.
     fn as_user(&self, (user, group): (u32, u32), capabilities: &str, arguments: &str) -> Command {
-        let granted = capabilities.replace("CAP_", ",+").replace(' ', "").to_lowercase();
+        let granted = capabilities
+            .replace("CAP_", ",+")
+            .replace(' ', "")
+            .to_lowercase();
         let mut command = Command::new("setpriv");
         command.args([format!("--reuid={user}"), format!("--regid={group}")]);
         command.args(["--clear-groups", "--no-new-privs", "--pdeathsig=keep"]);
-        command.args(["inh-caps", "ambient-caps", "bounding-set"].map(|set| format!("--{set}=-all{granted}")));
-        command.arg("./mbms").args(arguments.split_whitespace()).args(["--state-dir", "state"]);
+        command.args(
+            ["inh-caps", "ambient-caps", "bounding-set"]
+                .map(|set| format!("--{set}=-all{granted}")),
+        );
+        command
+            .arg("./mbms")
+            .args(arguments.split_whitespace())
+            .args(["--state-dir", "state"]);
         command.current_dir(self.path()).env_remove("MBMS_LOG");
         command
     }
@@ -88,8 +121,15 @@ impl Host {
     /// With its unit's memlock limit, which not every machine lets even root have.
     fn service(&self, role: &str, capabilities: &str) -> Command {
         let has_limit = unit_setting(role, "LimitMEMLOCK").is_some_and(|limit| limit == "infinity");
-        let capabilities = format!("{capabilities}{}", if has_limit { " CAP_IPC_LOCK" } else { "" });
-        self.as_user((SERVICE_USER, SERVICE_USER), &capabilities, &format!("{role} --config xdp.toml"))
+        let capabilities = format!(
+            "{capabilities}{}",
+            if has_limit { " CAP_IPC_LOCK" } else { "" }
+        );
+        self.as_user(
+            (SERVICE_USER, SERVICE_USER),
+            &capabilities,
+            &format!("{role} --config xdp.toml"),
+        )
     }
 
     /// Returns once the process has told systemd that it is ready, and has fed the watchdog.
@@ -100,7 +140,9 @@ impl Host {
         notices.set_read_timeout(Some(PATIENCE)).unwrap();
         let capabilities = unit_setting(role, "AmbientCapabilities").unwrap_or_default();
         let mut command = self.service(role, &capabilities);
-        command.env("NOTIFY_SOCKET", path).env("WATCHDOG_USEC", "400000");
+        command
+            .env("NOTIFY_SOCKET", path)
+            .env("WATCHDOG_USEC", "400000");
         let process = self.namespace.spawn(role, command).unwrap();
         for expected in ["READY=1", "WATCHDOG=1", "WATCHDOG=1"] {
             let mut notice = [0; 64];
@@ -118,7 +160,8 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
     let of_group = |arguments| host.as_user((OTHER_USER, SERVICE_USER), "", arguments);
     assert_eq!(json(of_group("status --json"))["io"], "af_xdp");
     let _control = host.start("control");
-    host.namespace.run(|| succeed(mbms(host.path(), "mb2c activate --area 1")));
+    host.namespace
+        .run(|| succeed(mbms(host.path(), "mb2c activate --area 1")));
     assert!(succeed(of_group("metrics")).contains("\nmbms_flows 1\n"));
     assert!(succeed(of_group("bearers")).contains("192.0.2.2:"));
     for arguments in ["trace", "capture", "top", "status", "metrics"] {
@@ -131,13 +174,20 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
 fn each_of_the_units_capabilities_is_needed_and_is_named_when_missing() {
     let Some(host) = Host::new() else { return };
     let config = fs::read_to_string(host.path().join("xdp.toml")).unwrap();
-    fs::write(host.path().join("xdp.toml"), config.replace("\"auto\"", "\"xdp\"")).unwrap();
+    fs::write(
+        host.path().join("xdp.toml"),
+        config.replace("\"auto\"", "\"xdp\""),
+    )
+    .unwrap();
     let all = unit_setting("dataplane", "AmbientCapabilities").unwrap();
     for missing in all.split(' ') {
         let command = host.service("dataplane", &all.replace(missing, ""));
         let mut process = host.namespace.spawn(missing, command).unwrap();
         assert_eq!(process.wait().unwrap().code(), Some(1));
         let log = process.stderr();
-        assert!(log.contains(&format!("lacks {missing};")) && log.contains("AmbientCapabilities"), "{log}");
+        assert!(
+            log.contains(&format!("lacks {missing};")) && log.contains("AmbientCapabilities"),
+            "{log}"
+        );
     }
 }

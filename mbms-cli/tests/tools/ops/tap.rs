@@ -51,16 +51,29 @@ fn trace_explains_the_next_packets() {
         assert_eq!(record["flow"]["name"], BEARER);
         assert_eq!(record["input"]["payload"], hex(packet));
         assert_eq!(record["output"]["payload"], pdu);
-        assert_eq!(record["sync"]["timestamp"], u64::from_str_radix(&pdu[2..6], 16).unwrap());
+        assert_eq!(
+            record["sync"]["timestamp"],
+            u64::from_str_radix(&pdu[2..6], 16).unwrap()
+        );
     }
     assert_eq!(records[0]["rohc"]["packet_type"], "IR");
-    let steady = records.iter().find(|record| record["rohc"]["packet_type"] == "UO-0");
-    assert_ne!(steady.unwrap()["rohc"]["reason"], records[0]["rohc"]["reason"]);
+    let steady = records
+        .iter()
+        .find(|record| record["rohc"]["packet_type"] == "UO-0");
+    assert_ne!(
+        steady.unwrap()["rohc"]["reason"],
+        records[0]["rohc"]["reason"]
+    );
 
     let words = watch(&bed, "trace -n 1", &packets[20..]);
-    let steps: Vec<_> = (words.lines().skip(1)).filter_map(|line| line.split_whitespace().next()).collect();
+    let steps: Vec<_> = (words.lines().skip(1))
+        .filter_map(|line| line.split_whitespace().next())
+        .collect();
     assert_eq!(steps, ["in", "ROHC", "SYNC", "out", "verdict"], "{words}");
-    assert!(words.contains(BEARER) && words.contains("verdict  sent"), "{words}");
+    assert!(
+        words.contains(BEARER) && words.contains("verdict  sent"),
+        "{words}"
+    );
 }
 
 #[test]
@@ -68,7 +81,10 @@ fn trace_can_keep_to_drops() {
     let bed = Bed::with_bearer();
     let packets = [speech(5), vec![b"no IP".into()], speech(5), vec![vec![]]].concat();
     let words = watch(&bed, "trace 10000 --drops -n 2", &packets);
-    let verdicts: Vec<_> = (words.lines().filter_map(|line| line.strip_prefix("  verdict  "))).collect();
+    let verdicts: Vec<_> = (words
+        .lines()
+        .filter_map(|line| line.strip_prefix("  verdict  ")))
+    .collect();
     assert_eq!(verdicts, ["dropped: not_ip", "dropped: empty"]);
 }
 
@@ -80,7 +96,14 @@ fn a_tap_ends_at_its_time_or_at_ctrl_c_and_frees_its_place() {
     assert_fails(bed.mbms("trace"), 1, "4 taps are open");
     taps[0].signal(Signal::SIGINT).unwrap();
     assert!(taps[0].wait().unwrap().success());
-    let gets_in = || bed.mbms("trace --seconds 1").output().unwrap().status.success().then_some(());
+    let gets_in = || {
+        bed.mbms("trace --seconds 1")
+            .output()
+            .unwrap()
+            .status
+            .success()
+            .then_some(())
+    };
     mbms_lab::wait_until("a free place", gets_in).unwrap();
 }
 
@@ -88,9 +111,17 @@ fn a_tap_ends_at_its_time_or_at_ctrl_c_and_frees_its_place() {
 fn a_bearer_must_be_named_clearly() {
     let bed = Bed::with_bearer();
     assert_fails(bed.mbms("trace 0000a1"), 1, "no bearer has");
-    assert_fails(bed.mbms("capture -w a.pcapng"), 1, "name a bearer: there are 2");
+    assert_fails(
+        bed.mbms("capture -w a.pcapng"),
+        1,
+        "name a bearer: there are 2",
+    );
     assert!(!bed.path().join("a.pcapng").exists());
-    assert_fails(bed.mbms("capture 10000 -w no/such"), 1, "cannot write no/such");
+    assert_fails(
+        bed.mbms("capture 10000 -w no/such"),
+        1,
+        "cannot write no/such",
+    );
     assert_fails(bed.mbms("trace --seconds 3601"), 2, "3600");
 }
 
@@ -104,21 +135,33 @@ fn wireshark_reads_a_capture_before_and_after() {
     let packets = [speech(10), vec![b"no IP".into()]].concat();
     bed.send(&packets);
     let file = bed.path().join("a.pcapng");
-    let has_the_last = || std::fs::read(&file).unwrap().windows(6).any(|it| it == b"not_ip").then_some(());
+    let has_the_last = || {
+        std::fs::read(&file)
+            .unwrap()
+            .windows(6)
+            .any(|it| it == b"not_ip")
+            .then_some(())
+    };
     mbms_lab::wait_until("the capture", has_the_last).unwrap();
     assert!(capture.terminate().unwrap().success());
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o077, 0);
 
     let fields = "-e frame.interface_name -e udp.payload -e ip.checksum.status -e frame.comment";
-    let arguments = format!("-r a.pcapng -o ip.check_checksum:TRUE -E occurrence=f -T fields {fields}");
+    let arguments =
+        format!("-r a.pcapng -o ip.check_checksum:TRUE -E occurrence=f -T fields {fields}");
     let table = succeed(tshark(bed.path(), &arguments));
     let rows: Vec<Vec<_>> = table.lines().map(|row| row.split('\t').collect()).collect();
     assert!(rows.iter().all(|row| row[2] == "1"), "{table}");
     let payloads = |side, comment| {
-        let of_side = rows.iter().filter(|row| row[0] == side && row[3].contains(comment));
+        let of_side = rows
+            .iter()
+            .filter(|row| row[0] == side && row[3].contains(comment));
         Vec::from_iter(of_side.map(|row| row[1]))
     };
-    assert_eq!(payloads("before", ""), Vec::from_iter(packets.iter().map(|packet| hex(packet))));
+    assert_eq!(
+        payloads("before", ""),
+        Vec::from_iter(packets.iter().map(|packet| hex(packet)))
+    );
     assert_eq!(payloads("before", "dropped: not_ip"), [hex(b"no IP")]);
     assert_eq!(payloads("after", "ROHC "), data_pdus(&bed, 10));
 }
@@ -130,12 +173,22 @@ fn an_unwrapped_capture_can_be_piped_to_wireshark() {
     }
     let bed = Bed::with_bearer();
     let mut capture = bed.mbms("capture 10000 --unwrap -n 3");
-    let mut capture = capture.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut capture = capture
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     std::io::Read::read_exact(capture.stderr.as_mut().unwrap(), &mut [0; "Waiting".len()]).unwrap();
     bed.send(&speech(9));
-    let mut reader = tshark(bed.path(), "-r - -T fields -e udp.dstport -e rohc.rtp.ssrc -e rohc.profile");
+    let mut reader = tshark(
+        bed.path(),
+        "-r - -T fields -e udp.dstport -e rohc.rtp.ssrc -e rohc.profile",
+    );
     reader.stdin(capture.stdout.take().unwrap());
     let ssrc = hex(&speech(1)[0][36..40]);
-    assert_eq!(succeed(reader), format!("5004\t\t\n\t0x{ssrc}\t1\n").repeat(3));
+    assert_eq!(
+        succeed(reader),
+        format!("5004\t\t\n\t0x{ssrc}\t1\n").repeat(3)
+    );
     assert!(capture.wait().unwrap().success());
 }

@@ -19,15 +19,22 @@ fn one_interval_shows_workers_and_bearers() {
         }
         assert!(top.wait().unwrap().success());
         let rates: serde_json::Value = top.stdout().parse().unwrap();
-        let packets = rates["flows"][0]["packets_per_second"].as_f64()? * rates["seconds"].as_f64()?;
+        let packets =
+            rates["flows"][0]["packets_per_second"].as_f64()? * rates["seconds"].as_f64()?;
         (packets > 8.0).then_some(rates)
     };
     let rates = wait_until("an interval with traffic", with_traffic).unwrap();
     let (worker, busy, idle) = (&rates["workers"][0], &rates["flows"][0], &rates["flows"][1]);
     assert!(worker["batch"].as_f64().unwrap() >= 1.0, "{rates}");
-    assert!(worker["nanoseconds_per_packet"].as_f64().unwrap() > 0.0, "{rates}");
+    assert!(
+        worker["nanoseconds_per_packet"].as_f64().unwrap() > 0.0,
+        "{rates}"
+    );
     assert_eq!(busy["flow"], BEARER);
-    assert!((10.0..=39.0).contains(&busy["saved_octets"].as_f64().unwrap()), "{rates}");
+    assert!(
+        (10.0..=39.0).contains(&busy["saved_octets"].as_f64().unwrap()),
+        "{rates}"
+    );
     assert_eq!(busy["dropped"], serde_json::json!({"not_ip": 1}));
     assert_eq!(idle["packets_per_second"], 0.0);
 }
@@ -38,7 +45,10 @@ struct Terminal<'a>(&'a Bed);
 impl Terminal<'_> {
     fn tmux(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new("tmux");
-        command.current_dir(self.0.path()).args(["-f", "/dev/null", "-S", "tmux.sock"]).args(arguments);
+        command
+            .current_dir(self.0.path())
+            .args(["-f", "/dev/null", "-S", "tmux.sock"])
+            .args(arguments);
         command
     }
 
@@ -72,13 +82,32 @@ fn the_live_view_sorts_scrolls_and_gives_the_terminal_back() {
         "modes=$(stty -g); {MBMS} top --state-dir . --interval 0.2; status=$?; \
          [ $modes = $(stty -g) ] && echo ended $status; sleep 60"
     );
-    succeed(terminal.tmux(&["new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", &script]));
+    succeed(terminal.tmux(&[
+        "new-session",
+        "-d",
+        "-x",
+        "80",
+        "-y",
+        "24",
+        "sh",
+        "-c",
+        &script,
+    ]));
     let screen = terminal.wait_for("1 to 15 of 40 by rate");
-    assert!(screen.contains("lab/b00") && !screen.contains("lab/b39"), "{screen}");
+    assert!(
+        screen.contains("lab/b00") && !screen.contains("lab/b39"),
+        "{screen}"
+    );
     terminal.press("s");
     let screen = terminal.wait_for("by drops");
-    let first = screen.lines().find(|line| line.starts_with("lab/")).unwrap();
-    assert!(first.starts_with("lab/b39") && first.ends_with("empty 1"), "{screen}");
+    let first = screen
+        .lines()
+        .find(|line| line.starts_with("lab/"))
+        .unwrap();
+    assert!(
+        first.starts_with("lab/b39") && first.ends_with("empty 1"),
+        "{screen}"
+    );
     terminal.press("NPage");
     terminal.wait_for("16 to 30 of 40");
     terminal.press("q");

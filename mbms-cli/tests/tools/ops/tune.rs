@@ -41,12 +41,20 @@ impl Host {
         if !require::root() || !require::tool("ethtool") {
             return None;
         }
-        let host = Self { namespace: Namespace::new().unwrap(), folder: TempDir::new().unwrap() };
+        let host = Self {
+            namespace: Namespace::new().unwrap(),
+            folder: TempDir::new().unwrap(),
+        };
         let ends = ((&host.namespace, "nic0"), (&host.namespace, "nic1"));
-        let (first, second) = Veth::new().checksum_offload().connect(ends.0, ends.1).unwrap();
+        let (first, second) = Veth::new()
+            .checksum_offload()
+            .connect(ends.0, ends.1)
+            .unwrap();
         for (link, irqs) in [(first, [40, 41]), (second, [50, 51])] {
             let mac = link.mac().unwrap().map(|octet| format!("{octet:02x}"));
-            let own = |name: &str, text: &str| host.write(&format!("root/sys/class/net/{}/{name}", link.name()), text);
+            let own = |name: &str, text: &str| {
+                host.write(&format!("root/sys/class/net/{}/{name}", link.name()), text)
+            };
             own("ifindex", &link.index().to_string());
             own("address", &mac.join(":"));
             own("device/local_cpulist", "0-3");
@@ -59,9 +67,18 @@ impl Host {
         }
         for (path, text) in [
             ("sys/devices/system/cpu/online", "0-7"),
-            ("sys/devices/system/cpu/cpu7/cpufreq/scaling_governor", "powersave"),
-            ("proc/meminfo", "HugePages_Total: 3\nHugePages_Free: 1\nHugepagesize: 2048 kB"),
-            ("proc/self/limits", "Max locked memory  8388608  8388608  bytes"),
+            (
+                "sys/devices/system/cpu/cpu7/cpufreq/scaling_governor",
+                "powersave",
+            ),
+            (
+                "proc/meminfo",
+                "HugePages_Total: 3\nHugePages_Free: 1\nHugepagesize: 2048 kB",
+            ),
+            (
+                "proc/self/limits",
+                "Max locked memory  8388608  8388608  bytes",
+            ),
             ("proc/77/comm", "irqbalance"),
         ] {
             host.write(&format!("root/{path}"), text);
@@ -79,7 +96,11 @@ impl Host {
     fn tune(&self, arguments: &str) -> Command {
         let arguments = format!("tune --root root --journal journal {arguments}");
         let mut command = mbms(self.folder.path(), &arguments);
-        let path = format!("{}/bin:{}", self.folder.path().display(), std::env::var("PATH").unwrap());
+        let path = format!(
+            "{}/bin:{}",
+            self.folder.path().display(),
+            std::env::var("PATH").unwrap()
+        );
         command.env("PATH", path);
         command
     }
@@ -96,7 +117,12 @@ impl Host {
         while let Some(path) = paths.pop() {
             match path.read_dir() {
                 Ok(entries) => paths.extend(entries.map(|entry| entry.unwrap().path())),
-                Err(_) => _ = settings.insert(path.strip_prefix(&root).unwrap().into(), fs::read_to_string(&path).unwrap()),
+                Err(_) => {
+                    _ = settings.insert(
+                        path.strip_prefix(&root).unwrap().into(),
+                        fs::read_to_string(&path).unwrap(),
+                    )
+                }
             }
         }
         for name in ["nic0", "nic1"] {
@@ -130,7 +156,11 @@ fn each_finding_comes_with_its_advice_and_nothing_changes() {
     assert!(!text.contains("nic1") && !text.contains("irq/41"), "{text}");
     host.namespace.run(|| {
         assert_fails(host.tune("--apply"), 2, "only the interfaces that you name");
-        assert_fails(host.tune("--apply nic0 nic9"), 1, "no interface named \"nic9\"");
+        assert_fails(
+            host.tune("--apply nic0 nic9"),
+            1,
+            "no interface named \"nic9\"",
+        );
     });
     assert_eq!(host.settings(), before);
 }
@@ -150,12 +180,21 @@ fn apply_touches_only_the_named_interface_and_revert_undoes_it() {
     ];
     assert_eq!(Vec::from_iter(changed), expected.map(Path::new));
     assert!(after[Path::new("nic0")].contains("tx-checksum-ip-generic: off"));
-    assert_eq!(host.succeed(host.tune("--config mbms.toml --apply")), "nothing to change\n");
+    assert_eq!(
+        host.succeed(host.tune("--config mbms.toml --apply")),
+        "nothing to change\n"
+    );
 
     // A second change of one setting must not replace its first value in the journal.
     host.write("mbms.toml", &format!("{CONFIG}\ncpus = [0, 1]"));
-    assert!(host.succeed(host.tune("--config mbms.toml --apply")).contains("irq/40"));
-    assert_eq!(host.succeed(host.tune("--revert nic1")), "nothing to undo\n");
+    assert!(
+        host.succeed(host.tune("--config mbms.toml --apply"))
+            .contains("irq/40")
+    );
+    assert_eq!(
+        host.succeed(host.tune("--revert nic1")),
+        "nothing to undo\n"
+    );
     host.succeed(host.tune("--revert"));
     assert_eq!(host.settings(), before);
     assert_eq!(host.succeed(host.tune("--revert")), "nothing to undo\n");
@@ -175,9 +214,17 @@ fn queues_rss_and_rings_are_set_and_a_refusal_stops_nothing_else() {
     host.write("ethtool.sh", FAKE_ETHTOOL);
     // By another process: a file that we held open for writing might be too busy to run.
     let mut install = Command::new("install");
-    install.current_dir(host.folder.path()).args(["-D", "ethtool.sh", "bin/ethtool"]);
+    install
+        .current_dir(host.folder.path())
+        .args(["-D", "ethtool.sh", "bin/ethtool"]);
     succeed(install);
-    host.namespace.run(|| assert_fails(host.tune("--config mbms.toml --apply"), 1, "1 of 9 changes failed"));
+    host.namespace.run(|| {
+        assert_fails(
+            host.tune("--config mbms.toml --apply"),
+            1,
+            "1 of 9 changes failed",
+        )
+    });
     host.succeed(host.tune("--revert"));
     let told = fs::read_to_string(host.folder.path().join("told")).unwrap();
     let expected = [
@@ -206,6 +253,9 @@ fn a_sweep_prints_valid_configuration_with_its_figures() {
     let rows = text.lines().filter(|line| line.ends_with(" ns"));
     let rows: Vec<Vec<_>> = rows.map(|row| row.split_whitespace().collect()).collect();
     assert_eq!(rows.len(), 8, "{text}");
-    assert!(rows.iter().all(|row| row[3] != "0" && row[5] != "0"), "{text}");
+    assert!(
+        rows.iter().all(|row| row[3] != "0" && row[5] != "0"),
+        "{text}"
+    );
     assert!(rows.iter().any(|row| row[1..3] == best), "{text}");
 }

@@ -7,6 +7,7 @@ mod classifier;
 mod nic;
 mod port;
 pub(crate) mod probe;
+mod rights;
 mod ring;
 mod setup;
 mod xsk;

@@ -4,10 +4,10 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, bail};
 use mbms_api::{AttachMode, CopyMode, InterfaceStatus};
-use nix::errno::Errno;
 
 use super::classifier::{Classifier, LogPump, os_error};
 use super::nic::Nic;
+use super::rights;
 use super::xsk::Xsk;
 use super::{Port, Queue, SharedRings, XdpIo};
 use crate::config::{Config, Want};
@@ -41,28 +41,15 @@ pub(crate) fn lacks_rights(error: &anyhow::Error) -> bool {
     os_error(error.as_ref()) == Some(libc::EPERM)
 }
 
-/// Without it the verifier refuses the program, with the error that it gives a faulty one.
-fn require_perfmon() -> std::io::Result<()> {
-    const SYS_ADMIN_OR_PERFMON: u64 = 1 << 21 | 1 << 38;
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    match effective.map(|hex| u64::from_str_radix(hex.trim(), 16)) {
-        Some(Ok(held)) if held & SYS_ADMIN_OR_PERFMON == 0 => Err(Errno::EPERM.into()),
-        _ => Ok(()),
-    }
-}
-
 pub(crate) fn open(config: &Config) -> anyhow::Result<(XdpHost, LogPump, Memory, Vec<XdpIo>)> {
-    const RIGHTS: &str =
-        "AF_XDP needs root, or CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW";
     let explain = |error: anyhow::Error| {
         if lacks_rights(&error) {
-            error.context(RIGHTS)
+            error.context(rights::RULE)
         } else {
             error
         }
     };
-    require_perfmon().context(RIGHTS)?;
+    rights::require()?;
     Xsk::new()
         .context("cannot open an AF_XDP socket")
         .map_err(explain)?;
