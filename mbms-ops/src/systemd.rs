@@ -34,7 +34,8 @@ fn notify(state: &str) {
             None => SocketAddr::from_pathname(&socket)?,
         };
         let sender = UnixDatagram::unbound()?;
-        sender.set_write_timeout(Some(Duration::from_secs(1)))?;
+        // A manager that has stopped reading must not hold up the process.
+        sender.set_nonblocking(true)?;
         sender.send_to_addr(state.as_bytes(), &address)
     };
     if let Err(error) = send() {

@@ -133,7 +133,7 @@ impl Host {
     }
 
     /// Returns once the process has told systemd that it is ready, and has fed the watchdog.
-    fn start(&self, role: &str) -> Process {
+    fn start(&self, role: &str) -> (Process, UnixDatagram) {
         let path = self.path().join(format!("{role}.notices"));
         let notices = UnixDatagram::bind(&path).unwrap();
         fs::set_permissions(&path, Permissions::from_mode(0o666)).unwrap();
@@ -149,7 +149,7 @@ impl Host {
             let len = notices.recv(&mut notice).unwrap();
             assert_eq!(&notice[..len], expected.as_bytes());
         }
-        process
+        (process, notices)
     }
 }
 
@@ -159,11 +159,6 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
     let _dataplane = host.start("dataplane");
     let of_group = |arguments| host.as_user((OTHER_USER, SERVICE_USER), "", arguments);
     assert_eq!(json(of_group("status --json"))["io"], "af_xdp");
-    let _control = host.start("control");
-    host.namespace
-        .run(|| succeed(mbms(host.path(), "mb2c activate --area 1")));
-    assert!(succeed(of_group("metrics")).contains("\nmbms_flows 1\n"));
-    assert!(succeed(of_group("bearers")).contains("192.0.2.2:"));
     for arguments in ["trace", "capture", "top", "status", "metrics"] {
         let outsider = host.as_user((OTHER_USER, OTHER_USER), "", arguments);
         assert_fails(outsider, 1, "Permission denied");

@@ -81,11 +81,13 @@ fn trace_can_keep_to_drops() {
     let bed = Bed::with_bearer();
     let packets = [speech(5), vec![b"no IP".into()], speech(5), vec![vec![]]].concat();
     let words = watch(&bed, "trace 10000 --drops -n 2", &packets);
-    let verdicts: Vec<_> = (words
+    let mut verdicts: Vec<_> = (words
         .lines()
         .filter_map(|line| line.strip_prefix("  verdict  ")))
     .collect();
-    assert_eq!(verdicts, ["dropped: not_ip", "dropped: empty"]);
+    // A batch goes through one stage after the other, so its drops can change places.
+    verdicts.sort();
+    assert_eq!(verdicts, ["dropped: empty", "dropped: not_ip"]);
 }
 
 #[test]
@@ -133,7 +135,7 @@ fn wireshark_reads_a_capture_before_and_after() {
     let bed = Bed::with_bearer();
     let mut capture = open(bed.mbms(&format!("capture lab/{BEARER} -w a.pcapng -n 99999")));
     let packets = [speech(10), vec![b"no IP".into()]].concat();
-    bed.send(&packets);
+    packets.chunks(10).for_each(|part| bed.send(part));
     let file = bed.path().join("a.pcapng");
     let has_the_last = || {
         std::fs::read(&file)
