@@ -5,6 +5,8 @@
 mod commands;
 mod config;
 mod process;
+#[cfg(test)]
+mod references;
 
 use std::process::ExitCode;
 

@@ -7,7 +7,9 @@ use anyhow::Context;
 use mbms_control::config::BmscConfig;
 use mbms_control::{Control, Reloader, Settings};
 use mbms_ops::logging;
+use mbms_ops::metrics::{self, Process};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
 
 use crate::config::{self, File};
 use crate::process::{self, ServiceArgs};
@@ -19,7 +21,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(Args { service }: Args) -> anyhow::Result<()> {
-    serve("control", &service, |path| {
+    serve(Process::Control, &service, |path| {
         let mut file = config::load_with(path, |file| {
             file.control.iter().try_for_each(BmscConfig::check_files)
         })?;
@@ -37,7 +39,8 @@ fn load(role: &str, path: &Path, read: Read) -> anyhow::Result<(Settings, File)>
     Ok((settings.with_context(missing)?, file))
 }
 
-pub(super) fn serve(role: &str, service: &ServiceArgs, read: Read) -> anyhow::Result<()> {
+pub(super) fn serve(process: Process, service: &ServiceArgs, read: Read) -> anyhow::Result<()> {
+    let role = process.name();
     let (settings, file) = load(role, &service.config, read)?;
     logging::apply(&file.log);
     let state_dir = service.state.create()?;
@@ -47,12 +50,23 @@ pub(super) fn serve(role: &str, service: &ServiceArgs, read: Read) -> anyhow::Re
         let reloads = reload(hangups, control.reloader(), || {
             load(role, &service.config, read)
         });
-        let ready = |listening: Option<&[SocketAddr]>| match listening {
-            Some(listening) => announce(role, listening),
-            None => tracing::info!("{role} is ready, and stands by"),
+        let (started, snapshot) = (Notify::new(), control.snapshot());
+        let ready = |listening: Option<&[SocketAddr]>| {
+            started.notify_one();
+            match listening {
+                Some(listening) => announce(role, listening),
+                None => tracing::info!("{role} is ready, and stands by"),
+            }
+        };
+        let observed = async {
+            started.notified().await;
+            let source = metrics::Control { process, snapshot };
+            let _endpoint = process::observe(process, &file.metrics, &state_dir, source)?;
+            std::future::pending().await
         };
         tokio::select! {
             ended = control.run(stop, ready) => Ok(ended?),
+            failure = observed => failure,
             () = reloads => Ok(()),
         }
     })

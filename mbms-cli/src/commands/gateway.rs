@@ -14,7 +14,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
-    serve("gateway", &args.service, |path| {
+    serve(mbms_ops::metrics::Process::Gateway, &args.service, |path| {
         let mut file = config::load_with(path, |file| {
             file.gateway.iter().try_for_each(GatewayConfig::check_files)
         })?;

@@ -16,7 +16,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let state_dir = args.state.path();
-    let reports = metrics::gather(&state_dir, &Process::ALL)?;
+    let reports = metrics::gather(&state_dir, &Process::ALL, metrics::PATIENCE)?;
     anyhow::ensure!(
         !reports.is_empty(),
         "no process is running on {}",

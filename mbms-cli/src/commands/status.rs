@@ -1,9 +1,12 @@
 //! `mbms status`
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
 
 use mbms_api::Status;
 use mbms_control::admin::{Admin, ClusterStatus};
+use mbms_ops::metrics::{self, Process};
 use serde::Serialize;
 
 use super::{cluster, terminal};
@@ -26,6 +29,51 @@ struct Report {
     /// By role.
     #[serde(flatten)]
     clusters: BTreeMap<&'static str, ClusterStatus>,
+    /// The control processes on this host.
+    processes: Vec<Signalling>,
+}
+
+#[derive(Serialize)]
+struct Signalling {
+    process: Process,
+    not_ready: Option<String>,
+    /// Whether each is connected.
+    peers: BTreeMap<String, bool>,
+}
+
+/// One that hangs must not hide the rest.
+fn processes(state_dir: &Path) -> Vec<Signalling> {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    let roles = [Process::Control, Process::Gateway, Process::Participating];
+    let reports = roles.into_iter().flat_map(|process| {
+        let warn = |error: &_| terminal::remark(format_args!("warning: {error:#}"));
+        (metrics::gather(state_dir, &[process], PATIENCE).inspect_err(warn)).unwrap_or_default()
+    });
+    let describe = |report: metrics::Report| Signalling {
+        process: report.process,
+        peers: (report.peers().map(|(host, is_up)| (host.into(), is_up))).collect(),
+        not_ready: report.not_ready,
+    };
+    reports.map(describe).collect()
+}
+
+impl Signalling {
+    fn in_words(&self) -> String {
+        let state =
+            (self.not_ready.as_ref()).map_or("ready".into(), |why| format!("not ready: {why}"));
+        let peers = self.peers.iter().map(|(host, &is_up)| {
+            format!(
+                "{:<15} {host}, {}connected\n",
+                "  peer",
+                if is_up { "" } else { "not " }
+            )
+        });
+        format!(
+            "{:<15} {state}\n{}",
+            self.process.name(),
+            String::from_iter(peers)
+        )
+    }
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
@@ -40,15 +88,22 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         failure
             .iter()
             .for_each(|error| terminal::remark(format_args!("warning: {error}")));
+        let processes = processes(&args.state.path());
         let local = match args.state.dataplane().status().await {
             Err(error) if clusters.is_empty() => return Err(error.into()),
             answer => answer.ok(),
         };
-        Ok(Report { local, clusters })
+        Ok(Report {
+            local,
+            clusters,
+            processes,
+        })
     })?;
     terminal::print(&report, args.json, |report| {
         let clusters = (report.clusters.iter()).map(|(role, all)| cluster::in_words(role, all));
-        let parts: Vec<_> = clusters.chain(report.local.iter().map(in_words)).collect();
+        let processes = report.processes.iter().map(Signalling::in_words);
+        let local = processes.chain(report.local.iter().map(in_words));
+        let parts: Vec<_> = clusters.chain(local).collect();
         parts.join("\n")
     })
 }
@@ -88,6 +143,15 @@ fn in_words(status: &Status) -> String {
                 "{} in {pages} pages, {} leaked",
                 status.frames, status.frames_leaked
             ),
+        ),
+        (
+            "sending",
+            if status.standing_by {
+                "no, standing by"
+            } else {
+                "yes"
+            }
+            .into(),
         ),
         ("flows", status.flows.to_string()),
         ("received", counters.received.to_string()),

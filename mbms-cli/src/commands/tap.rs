@@ -155,7 +155,7 @@ async fn follow(
         "packets"
     };
     remark(format_args!(
-        "Waiting for {} {what}, for {} s at most",
+        "Waiting for {what}, up to {} or for {} s",
         request.packets, request.seconds
     ));
     let (mut taken, mut missed) = (0, 0);

@@ -81,4 +81,13 @@ metrics! {
     FLOW_DROPPED: Counter "mbms_flow_packets_dropped_total" [table, flow] "Its datagrams dropped, for any reason",
     FLOW_OCTETS_IN: Counter "mbms_flow_payload_in_bytes_total" [table, flow] "Its payload as it arrived",
     FLOW_OCTETS_OUT: Counter "mbms_flow_payload_out_bytes_total" [table, flow] "Its payload after compression",
+
+    LEADER: Gauge "mbms_leader" [process] "1 unless a control process stands by",
+    STORE_UP: Gauge "mbms_store_up" [process] "1 if it can store its state",
+    PLANE_UP: Gauge "mbms_dataplane_up" [process, dataplane] "1 if that data plane answers it and is programmed",
+    PEER_CONNECTED: Gauge "mbms_peer_connected" [process, peer] "1 if that configured Diameter peer has a connection of its own",
+    BEARERS: Gauge "mbms_bearers" [process] "The bearers that it holds",
+    TMGIS: Gauge "mbms_tmgis" [] "The TMGIs that the BM-SC has allocated",
+    REQUESTS: Counter "mbms_bearer_requests_total" [process, outcome] "Requests to start, change or stop a bearer: granted or refused",
+    ANSWERS: Counter "mbms_diameter_answers_total" [process, result_code] "Diameter answers sent",
 }

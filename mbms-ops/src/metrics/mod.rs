@@ -5,6 +5,7 @@
 
 mod catalogue;
 mod config;
+mod control;
 mod dataplane;
 mod endpoint;
 mod text;
@@ -20,12 +21,13 @@ use serde::{Deserialize, Serialize};
 
 pub use catalogue::{ALL, Kind, Metric};
 pub use config::Config;
+pub use control::Control;
 pub use dataplane::Dataplane;
 pub use endpoint::Endpoint;
 pub use text::render;
 
 /// How long a report may take.
-const PATIENCE: Duration = Duration::from_secs(15);
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 /// A long-running command.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -73,6 +75,14 @@ pub struct Report {
     pub samples: Vec<Sample>,
 }
 
+impl Report {
+    /// Each Diameter peer, and whether it is connected.
+    pub fn peers(&self) -> impl Iterator<Item = (&str, bool)> {
+        let samples = (self.samples.iter()).filter(|it| it.name == catalogue::PEER_CONNECTED.name);
+        samples.filter_map(|it| Some((it.labels.get("peer")?.as_str(), it.value > 0.0)))
+    }
+}
+
 /// One value of one metric.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Sample {
@@ -93,21 +103,28 @@ pub trait Source: Send + Sync + 'static {
 }
 
 /// The reports of those `processes` that run on `state_dir`.
-pub fn gather(state_dir: &Path, processes: &[Process]) -> anyhow::Result<Vec<Report>> {
+pub fn gather(
+    state_dir: &Path,
+    processes: &[Process],
+    patience: Duration,
+) -> anyhow::Result<Vec<Report>> {
     let read = |process: &Process| {
         let socket = process.socket(state_dir);
-        let report = read_report(&socket);
+        let report = read_report(&socket, patience);
         (report.with_context(|| format!("cannot read {}", socket.display()))).transpose()
     };
     processes.iter().filter_map(read).collect()
 }
 
-fn read_report(socket: &Path) -> io::Result<Option<Report>> {
+fn read_report(socket: &Path, patience: Duration) -> io::Result<Option<Report>> {
     let is_absent = |kind| matches!(kind, ErrorKind::NotFound | ErrorKind::ConnectionRefused);
     let stream = match UnixStream::connect(socket) {
         Err(error) if is_absent(error.kind()) => return Ok(None),
         other => other?,
     };
-    stream.set_read_timeout(Some(PATIENCE))?;
-    Ok(serde_json::from_reader(io::BufReader::new(stream))?)
+    stream.set_read_timeout(Some(patience))?;
+    match io::read_to_string(stream) {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(ErrorKind::TimedOut.into()),
+        text => Ok(serde_json::from_str(&text?)?),
+    }
 }

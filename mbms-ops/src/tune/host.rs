@@ -69,7 +69,7 @@ fn memlock(files: &Files, needed_kib: u64) -> Finding {
         Some(kib) => format!("{} MiB", kib / 1024),
     };
     let found = format!(
-        "{limit} for this command; AF_XDP needs about {} MiB",
+        "this command has {limit}; AF_XDP needs about {} MiB",
         needed_kib.div_ceil(1024)
     );
     let advice =

@@ -3,6 +3,7 @@
 mod bed;
 mod metrics;
 mod plan;
+mod prometheus;
 mod service;
 mod tap;
 mod top;

@@ -159,6 +159,12 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
     let _dataplane = host.start("dataplane");
     let of_group = |arguments| host.as_user((OTHER_USER, SERVICE_USER), "", arguments);
     assert_eq!(json(of_group("status --json"))["io"], "af_xdp");
+    let _control = host.start("control");
+    host.namespace
+        .run(|| succeed(mbms(host.path(), "mb2c activate --area 1")));
+    assert!(succeed(of_group("metrics")).contains("\nmbms_flows 1\n"));
+    assert!(succeed(of_group("status")).contains("as.example.org, "));
+    assert!(succeed(of_group("bearers")).contains("192.0.2.2:"));
     for arguments in ["trace", "capture", "top", "status", "metrics"] {
         let outsider = host.as_user((OTHER_USER, OTHER_USER), "", arguments);
         assert_fails(outsider, 1, "Permission denied");
