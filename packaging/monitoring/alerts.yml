@@ -48,6 +48,18 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.process }} refuses bearer requests; its log says why" }
 
+      - alert: MbmsBearerNotOnAir
+        expr: mbms_mcptt_bearers_inactive > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $value }} bearers of the participating function are not set up" }
+
+      - alert: MbmsAnnouncementsFailing
+        expr: rate(mbms_mcptt_announcements_total{outcome="failed"}[5m]) > ignoring (outcome) rate(mbms_mcptt_announcements_total{outcome="sent"}[5m])
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Most announcements do not reach their users" }
+
       - alert: MbmsFlowsBlocked
         expr: mbms_flows_blocked > 0 unless mbms_standing_by == 1
         for: 30s

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use mbms_ops::logging;
+use mbms_ops::metrics::Process;
 use mbms_participating::{Config, Participating};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -37,6 +38,8 @@ pub(crate) fn run(Args { service }: Args) -> anyhow::Result<()> {
         let stop = catch_signals()?;
         tokio::spawn(reload_log(signal(SignalKind::hangup())?, service.config));
         let participating = Participating::start(settings, &state_dir).await?;
+        let (role, monitor) = (Process::Participating, participating.monitor());
+        let _endpoint = process::observe(role, &file.metrics, &state_dir, monitor)?;
         announce("participating", participating.listening());
         participating.run(stop).await;
         Ok(())

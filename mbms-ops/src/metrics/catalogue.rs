@@ -90,4 +90,12 @@ metrics! {
     TMGIS: Gauge "mbms_tmgis" [] "The TMGIs that the BM-SC has allocated",
     REQUESTS: Counter "mbms_bearer_requests_total" [process, outcome] "Requests to start, change or stop a bearer: granted or refused",
     ANSWERS: Counter "mbms_diameter_answers_total" [process, result_code] "Diameter answers sent",
+
+    BEARERS_INACTIVE: Gauge "mbms_mcptt_bearers_inactive" [] "Bearers that are not set up at their BM-SC",
+    GROUPS: Gauge "mbms_mcptt_groups" [] "Talk groups",
+    CONVERSATIONS: Gauge "mbms_mcptt_conversations" [] "Those that are on a subchannel",
+    LISTENERS: Gauge "mbms_mcptt_listeners" [] "Users who listen, once for each bearer",
+    ANNOUNCEMENTS_PENDING: Gauge "mbms_mcptt_announcements_pending" [] "Announcements that await their answer",
+    ANNOUNCEMENTS: Counter "mbms_mcptt_announcements_total" [outcome] "Announcements: sent or failed",
+    CONTROL_DROPPED: Counter "mbms_mcptt_control_messages_dropped_total" [reason] "Floor and subchannel control messages dropped",
 }

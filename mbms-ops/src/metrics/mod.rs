@@ -8,6 +8,7 @@ mod config;
 mod control;
 mod dataplane;
 mod endpoint;
+mod participating;
 mod text;
 
 use std::collections::BTreeMap;

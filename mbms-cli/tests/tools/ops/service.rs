@@ -172,6 +172,30 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
 }
 
 #[test]
+fn the_other_roles_need_no_capability_and_say_when_they_are_ready() {
+    let Some(host) = Host::new() else { return };
+    let sections = ["gateway", "participating"].map(|role| {
+        let example = fs::read_to_string(in_checkout(&format!("examples/{role}.toml"))).unwrap();
+        let own = &example[example.find(&format!("[{role}.")).unwrap()..];
+        own.split("\n[control.").next().unwrap().to_owned()
+    });
+    fs::write(host.path().join("xdp.toml"), sections.join("\n")).unwrap();
+    let _processes = ["gateway", "participating"].map(|role| host.start(role));
+    for port in [9762, 9763] {
+        let ask = |path| {
+            host.namespace
+                .run(|| get(([127, 0, 0, 1], port).into(), path))
+        };
+        assert_eq!(ask("/healthz").0, 200);
+        assert_eq!(ask("/readyz").0, 503);
+    }
+    let metrics = succeed(mbms(host.path(), "metrics --state-dir state"));
+    for line in ["mbms_bearers{process=\"gateway\"} 0", "mbms_mcptt_groups 0"] {
+        assert!(metrics.contains(line), "{metrics}");
+    }
+}
+
+#[test]
 fn each_of_the_units_capabilities_is_needed_and_is_named_when_missing() {
     let Some(host) = Host::new() else { return };
     let config = fs::read_to_string(host.path().join("xdp.toml")).unwrap();
