@@ -74,7 +74,7 @@ pub struct BearerEntry {
 pub enum Phase {
     /// It waits for its start time.
     Scheduled,
-    /// It waits for the gateway.
+    /// It waits for the gateway or the data plane.
     Starting,
     /// It is on the air.
     Active,
@@ -221,6 +221,9 @@ fn bearer_entry(held: &State, bearer: &Bearer, counters: Option<Counters>) -> Be
         Leg::Sgmb {
             destination: None, ..
         } => (Phase::Starting, None, None, None),
+        Leg::Sgmb { destination, .. } if bearer.awaits_data_plane() => {
+            (Phase::Starting, None, destination, None)
+        }
         Leg::Sgmb {
             destination: Some(to),
             ..

@@ -145,31 +145,45 @@ impl Engine<'_> {
     pub(super) fn run_timers(&mut self) {
         self.expire_due();
         for id in self.state.bearers.due(self.attempt.now).collect::<Vec<_>>() {
-            let Some(mut bearer) = self.state.bearers.get(&id).cloned() else {
-                continue;
-            };
-            if !matches!(bearer.leg, Leg::Scheduled { .. }) {
-                self.end_bearer(
-                    id,
-                    &End::imposed(
-                        "the gateway did not answer",
-                        Some(Diagnostic::GATEWAY_NOT_ESTABLISHED),
-                    ),
-                );
-            } else if let Err(refusal) = self
-                .attempt
-                .claim(bearer.mb2u.port().into(), bearer.flow_name())
-            {
-                self.end_bearer(id, &End::rejected(refusal.into(), None));
-            } else {
-                if self.route(&mut bearer) {
-                    self.report_active(&mut bearer);
-                }
-                self.log(format!("bearer {id} has reached its start time"));
-                self.state.bearers.put(bearer);
+            if let Err(end) = self.advance(id) {
+                self.end_bearer(id, &end);
             }
         }
         self.state.tidy(self.attempt.now);
+    }
+
+    /// Moves on a bearer whose activation is due. Nothing is reported as active while its data
+    /// plane is down.
+    fn advance(&mut self, id: BearerId) -> Result<(), End> {
+        let Some(mut bearer) = self.state.bearers.get(&id).cloned() else {
+            return Ok(());
+        };
+        let is_scheduled = matches!(bearer.leg, Leg::Scheduled { .. });
+        if !is_scheduled && !bearer.awaits_data_plane() {
+            let diagnostic = Some(Diagnostic::GATEWAY_NOT_ESTABLISHED);
+            return Err(End::imposed("the gateway did not answer", diagnostic));
+        }
+        if !self.attempt.placement.is_up(bearer.address()) {
+            let deadline = bearer
+                .activation
+                .and_then(|activation| activation.deadline_ms);
+            return match deadline.is_some_and(|deadline| deadline <= self.attempt.now) {
+                true => Err(End::imposed("the data plane is not running", None)),
+                false => Ok(()),
+            };
+        }
+        let claimed = self
+            .attempt
+            .claim(bearer.mb2u.port().into(), bearer.flow_name());
+        claimed.map_err(|refusal| End::rejected(refusal.into(), None))?;
+        if is_scheduled {
+            self.log(format!("bearer {id} has reached its start time"));
+        }
+        if !is_scheduled || self.route(&mut bearer) {
+            self.report_active(&mut bearer);
+        }
+        self.state.bearers.put(bearer);
+        Ok(())
     }
 
     /// Whether the answer to this START has yet to go out, and can still be changed.

@@ -212,7 +212,9 @@ impl Engine<'_> {
             session: session.serial,
             destination: Some(destination),
         };
-        self.report_active(&mut bearer);
+        if self.attempt.placement.is_up(bearer.address()) {
+            self.report_active(&mut bearer);
+        }
         self.log(format!(
             "the gateway takes bearer {} at {destination}",
             bearer.id

@@ -122,6 +122,20 @@ pub(crate) struct Usage {
     pub(crate) load: HashMap<u16, u64>,
 }
 
+impl Bearer {
+    /// Whether the gateway has taken it, but it cannot yet be reported as active.
+    pub(crate) fn awaits_data_plane(&self) -> bool {
+        let is_taken = matches!(
+            self.leg,
+            Leg::Sgmb {
+                destination: Some(_),
+                ..
+            }
+        );
+        is_taken && self.activation.is_some()
+    }
+}
+
 impl Row for Bearer {
     const KIND: &str = "bearer";
     type Key = BearerId;
@@ -134,6 +148,7 @@ impl Row for Bearer {
     fn deadline(&self) -> Option<Millis> {
         match self.leg {
             Leg::Scheduled { starts_ms } => Some(starts_ms),
+            _ if self.awaits_data_plane() => Some(0),
             _ => self.activation.as_ref()?.deadline_ms,
         }
     }

@@ -1,6 +1,5 @@
 """Each MB2-C procedure: directly and through a freeDiameter relay, over TCP and TLS."""
 
-import datetime
 import math
 import time
 
@@ -21,6 +20,7 @@ from wire import (
     qos,
     rohc,
     seconds,
+    start_time,
 )
 
 LIMITS = """
@@ -43,10 +43,6 @@ radio_frequencies = [5230]
 interval = "300ms"
 """
 NOBODYS = bytes.fromhex("ffffff00f110")
-
-
-def start_time(from_now):
-    return avp("MBMS-Start-Time", datetime.datetime.fromtimestamp(time.time() + from_now))
 
 
 def outcomes(response):

@@ -17,6 +17,7 @@ from wire import (
     UPDATE,
     area,
     avp,
+    bearer_request,
     cells,
     features,
     identity,
@@ -127,6 +128,22 @@ class OurBmsc(Case):
         self.check_media(late)
         never = self.server.bearer(START, qos(), area(1))
         self.assertEqual(self.server.event(), (never["TMGI"], 1, [1]))
+
+    def test_a_bearer_is_not_reported_active_while_the_data_plane_is_down(self):
+        self.begin()
+        self.gateway.handler = lambda request: None
+        wait = self.server.link.post(self.server.gar(bearer_request(START, qos(), area(1))))
+        start = self.rar(START)
+        self.plane.kill()
+        self.control.wait_for("does not answer")
+        self.gateway.answer(start, self.grant(None))
+        bearer = wait()["MBMS-Bearer-Response"]
+        self.assertEqual(bearer["MBMS-Bearer-Result"], ONGOING)
+        self.control.wait_for("the gateway takes")
+        self.assertEqual(self.bed.bearers()[0]["state"], "starting")
+        self.bed.start("dataplane")
+        self.assertEqual(self.server.event(), (bearer["TMGI"], 0b10, []))
+        self.check_media(bearer)
 
     def test_a_restart_seen_in_a_heartbeat_re_establishes(self):
         self.begin()

@@ -11,7 +11,7 @@ from pathlib import Path
 from bed import DIAMETER, MB2U, OTHER, PLAIN, SERVER, STATIC, Case, until
 from links import ignore
 from server import udp, voice
-from wire import START, area, avp, bearer_request, flow, qos, rohc
+from wire import START, area, avp, bearer_request, flow, qos, rohc, start_time
 
 
 def start_request(server):
@@ -74,6 +74,22 @@ class Restarts(Case):
         wait = server.link.post(start_request(server))
         bed.start("dataplane")
         self.assertEqual(wait()["MBMS-Bearer-Response"]["MBMS-Bearer-Result"], 1)
+
+    def test_a_start_time_waits_for_the_data_plane(self):
+        server = self.start()
+        bearer = server.activate(start_time(3600))
+        self.plane.kill()
+        self.control.kill()
+        with contextlib.closing(sqlite3.connect(self.bed.state / "control.db")) as db, db:
+            due = "json_set(value, '$.leg.starts_ms', 1)"
+            db.execute(f"UPDATE records SET value = {due} WHERE key LIKE 'bearer/%'")
+        self.bed.start("control")
+        server = self.bed.server()
+        server.request()
+        self.assertEqual(self.bed.bearers()[0]["state"], "scheduled")
+        self.bed.start("dataplane")
+        self.assertEqual(server.event(), (bearer["TMGI"], 0b10, []))
+        self.assertEqual(len(self.bed.flows()), 1)
 
     def test_lost_state_raises_the_counter_and_clears_the_data_plane(self):
         server = self.start()

@@ -1,6 +1,8 @@
 """AVPs by name, on python-diameter's codec and dictionary."""
 
+import datetime
 import struct
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -132,3 +134,7 @@ def identity(bearer: Tree) -> list[Avp]:
 def seconds(duration: bytes) -> int:
     packed = int.from_bytes(duration)
     return (packed >> 7) + (packed & 0x7F) * 86400
+
+
+def start_time(from_now: float) -> Avp:
+    return avp("MBMS-Start-Time", datetime.datetime.fromtimestamp(time.time() + from_now))
