@@ -21,6 +21,7 @@ const CONTENTS: &[(&str, &str)] = &[
     ("packaging/mbms.toml", "etc/mbms"),
     ("packaging/systemd", "usr/lib/systemd/system"),
     ("packaging/monitoring", "usr/share/mbms"),
+    ("packaging/keepalived", "usr/share/mbms/keepalived"),
     ("packaging/debian/postinst", "DEBIAN"),
     ("packaging/debian/prerm", "DEBIAN"),
     ("packaging/debian/postrm", "DEBIAN"),
