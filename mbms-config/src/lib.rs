@@ -79,7 +79,9 @@ impl Source {
                 .span()
                 .is_none_or(|span| span.is_empty() && span.start == 0);
             let mut key = keys::at(&self.text, offset).filter(|_| !at_top);
-            let (missing, problem) = wording::reword(cause.message());
+            let (missing, mut problem) = wording::reword(cause.message());
+            let line = self.text.lines().nth(self.line(offset) - 1);
+            problem.extend(line.and_then(wording::look_alike));
             if let Some(missing) = missing {
                 key = Some(key.map_or(missing.into(), |table| format!("{table}.{missing}")));
             }

@@ -47,3 +47,34 @@ fn likeness(given: &str, name: &str) -> f64 {
     };
     strsim::jaro_winkler(given, name).max(floor)
 }
+
+/// A remark on what a web page or a word processor leaves in copied text, and nobody can see.
+pub(crate) fn look_alike(line: &str) -> Option<String> {
+    let setting = line.split('#').next()?;
+    setting.chars().find_map(|found| {
+        let meant = match found {
+            '\u{2018}'..='\u{201f}' => "a plain quote",
+            _ if found.is_whitespace() && !found.is_ascii() => "a plain space",
+            _ => return None,
+        };
+        Some(format!(
+            "; the line has U+{:04X} in place of {meant}",
+            u32::from(found)
+        ))
+    })
+}
+
+#[test]
+fn look_alikes_are_named_outside_comments() {
+    assert!(
+        look_alike("io\u{a0}= 1")
+            .unwrap()
+            .contains("U+00A0 in place of a plain space")
+    );
+    assert!(
+        look_alike("io = \u{201c}xdp\u{201d}")
+            .unwrap()
+            .contains("U+201C")
+    );
+    assert_eq!(look_alike("io = 1 # it\u{2019}s"), None);
+}

@@ -15,6 +15,7 @@ const TOOLS: &[Package] = &[
     Package::new("binutils", "strip"),
 ];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+const MAINTAINER: &str = "The mbms contributors <mbms@example.org>";
 const DOCUMENTS: &str = "usr/share/doc/mbms";
 /// Files and folders of the checkout, and the folders that they go into.
 const CONTENTS: &[(&str, &str)] = &[
@@ -30,6 +31,10 @@ const CONTENTS: &[(&str, &str)] = &[
     ("README.md", DOCUMENTS),
     ("docs", "usr/share/doc/mbms/docs"),
     ("examples", "usr/share/doc/mbms/examples"),
+    (
+        "packaging/keepalived",
+        "usr/share/doc/mbms/examples/keepalived",
+    ),
     ("wireshark", "usr/share/mbms/wireshark"),
 ];
 const COMPLETIONS: &[(&str, &str)] = &[
@@ -68,7 +73,7 @@ pub(crate) fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
     let fixed = fs::read_to_string(shell::root().join("packaging/debian/control"))?;
     let control = format!(
         "{fixed}Version: {VERSION}\nArchitecture: {architecture}\nInstalled-Size: {kibibytes}\n\
-         Depends: adduser, {libraries}\n"
+         Maintainer: {MAINTAINER}\nDepends: adduser, {libraries}\n"
     );
     write(&tree.join("DEBIAN/control"), control)?;
     write(&tree.join("DEBIAN/conffiles"), "/etc/mbms/mbms.toml\n")?;
@@ -109,9 +114,17 @@ fn stage(binary: &Path, tree: &Path) -> Result<()> {
             command(&program, &["completions", name]).read()?,
         )?;
     }
+    let (changes, date) = (
+        tree.join(DOCUMENTS).join("changelog"),
+        command("date", &["-R"]).read()?,
+    );
+    let entry = format!(
+        "mbms ({VERSION}) unstable; urgency=medium\n\n  * The git history lists the changes."
+    );
+    write(&changes, format!("{entry}\n\n -- {MAINTAINER}  {date}"))?;
     fs::create_dir_all(&pages)?;
     command(&program, &["manual-pages"]).arg(&pages).run()?;
-    command("gzip", &["-9nr"]).arg(&pages).run()
+    command("gzip", &["-9nr"]).args([pages, changes]).run()
 }
 
 fn write(path: &Path, text: impl AsRef<str>) -> Result<()> {

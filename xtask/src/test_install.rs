@@ -1,7 +1,10 @@
 //! `cargo xtask test-install`: installs the last commit in both ways, and runs the demo of each.
 
-use std::path::Path;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Result, ensure};
 
@@ -20,24 +23,7 @@ pub(crate) fn run() -> Result<()> {
     let folder = shell::target().join("test-install");
     shell::empty_folder(&folder)?;
 
-    // A debug build in the usual folder shares the dependencies that the tests have built.
-    let commit = command("git", &["rev-parse", "HEAD"]).read()?;
-    cargo(&[
-        "install",
-        "--locked",
-        "--debug",
-        "mbms-cli",
-        "--rev",
-        commit.trim(),
-        "--git",
-    ])
-    .arg(format!("file://{}", shell::root().display()))
-    .arg("--root")
-    .arg(folder.join("cargo"))
-    .arg("--target-dir")
-    .arg(shell::target())
-    .run()?;
-    let installed = folder.join("cargo/bin/mbms");
+    let installed = cargo_install(&folder)?;
     demo(&installed)?;
 
     let (package, root) = (
@@ -54,6 +40,34 @@ pub(crate) fn run() -> Result<()> {
     check_units(&root)?;
     eprintln!("`cargo install` and the Debian package both work.");
     Ok(())
+}
+
+/// A debug build in the usual folder shares the dependencies that the tests have built.
+///
+/// Cargo would take the checkout's own crates from there too, however stale. It keys them by the
+/// path of their compiler wrapper, so a wrapper with a new name has them built from git.
+fn cargo_install(folder: &Path) -> Result<PathBuf> {
+    let wrapper = folder.join(format!("rustc-{}", UNIX_EPOCH.elapsed()?.as_millis()));
+    let script = "#!/bin/sh\necho \"$CARGO_PKG_NAME\" >> \"$0.log\"\nexec \"$@\"\n";
+    fs::write(&wrapper, script)?;
+    fs::set_permissions(&wrapper, Permissions::from_mode(0o755))?;
+    let commit = command("git", &["rev-parse", "HEAD"]).read()?;
+    cargo(&["install", "--locked", "--debug", "mbms-cli", "--git"])
+        .arg(format!("file://{}", shell::root().display()))
+        .args(["--rev", commit.trim(), "--root"])
+        .arg(folder.join("cargo"))
+        .arg("--target-dir")
+        .arg(shell::target())
+        .env("RUSTC_WORKSPACE_WRAPPER", &wrapper)
+        .env("CARGO_PROFILE_DEV_DEBUG", "false")
+        .env("CARGO_INCREMENTAL", "0")
+        .run()?;
+    let built = fs::read_to_string(wrapper.with_extension("log")).unwrap_or_default();
+    ensure!(
+        built.contains("mbms-cli"),
+        "cargo installed an earlier build"
+    );
+    Ok(folder.join("cargo/bin/mbms"))
 }
 
 /// Away from the checkout, and with no other program to call on.
@@ -92,8 +106,8 @@ fn check_units(root: &Path) -> Result<()> {
     let program = root.join("usr/bin/mbms");
     for entry in folder.read_dir()? {
         let unit = entry?.path();
-        let text = std::fs::read_to_string(&unit)?;
-        std::fs::write(
+        let text = fs::read_to_string(&unit)?;
+        fs::write(
             &unit,
             text.replace("/usr/bin/mbms", &program.to_string_lossy()),
         )?;

@@ -2,6 +2,8 @@
 //!
 //! Parts of two pages are generated: with `MBMS_BLESS=1` these tests rewrite them.
 
+mod keys;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -153,6 +155,27 @@ fn first_column(page: &str, title: &str) -> Vec<String> {
         .flat_map(|cell| cell.split('`').skip(1).step_by(2))
         .map(String::from))
     .collect()
+}
+
+#[test]
+fn the_configuration_page_has_every_key_and_no_other() {
+    let (real, written) = (
+        keys::of::<crate::config::File>(),
+        first_column("docs/configuration.md", "Key"),
+    );
+    let written = Vec::from_iter(written.iter().map(|key| key.replace("[]", "")));
+    assert!(
+        real.contains(&"control.server.tmgi_pool".to_owned()),
+        "{real:?}"
+    );
+    let ends = |path: &str, key: &str| path.ends_with(&format!(".{key}"));
+    let missing = (real.iter()).filter(|path| !written.iter().any(|key| ends(path, key)));
+    assert_eq!(Vec::from_iter(missing), [""; 0], "are not documented");
+    let names = |path: &str, key: &str| format!("{path}.").contains(&format!(".{key}."));
+    let unknown = written
+        .iter()
+        .filter(|key| !real.iter().any(|path| names(path, key)));
+    assert_eq!(Vec::from_iter(unknown), [""; 0], "do not exist");
 }
 
 #[test]
