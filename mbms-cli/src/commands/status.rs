@@ -88,11 +88,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         failure
             .iter()
             .for_each(|error| terminal::remark(format_args!("warning: {error}")));
-        let processes = processes(&args.state.path());
         let local = match args.state.dataplane().status().await {
             Err(error) if clusters.is_empty() => return Err(error.into()),
             answer => answer.ok(),
         };
+        let processes = processes(&args.state.path());
         Ok(Report {
             local,
             clusters,

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::process::Command;
 
+use etherparse::PacketBuilder;
 use mbms_lab::{Namespace, PATIENCE, Process, Veth, require};
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -169,6 +170,38 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
         let outsider = host.as_user((OTHER_USER, OTHER_USER), "", arguments);
         assert_fails(outsider, 1, "Permission denied");
     }
+}
+
+#[test]
+fn an_operator_can_trace_what_comes_through_xdp() {
+    let Some(host) = Host::new() else { return };
+    let _processes = ["dataplane", "control"].map(|role| host.start(role));
+    let activate = mbms(host.path(), "mb2c activate --area 1 --flow 232.1.0.1:5004");
+    host.namespace.run(|| succeed(activate));
+    let command = host.as_user((OTHER_USER, SERVICE_USER), "", "trace --drops -n 1");
+    let mut trace = Process::spawn("trace", command).unwrap();
+    trace.wait_for_line("Waiting for").unwrap();
+
+    let mac = host.namespace.link("mb2u0").unwrap().mac().unwrap();
+    let wire = host.namespace.link("mb2u0peer").unwrap().packet_socket();
+    for sender in [7, 1] {
+        let ip =
+            PacketBuilder::ethernet2([2; 6], mac).ipv4([192, 0, 2, sender], [192, 0, 2, 2], 64);
+        let mut frame = Vec::new();
+        ip.udp(9, 10_000).write(&mut frame, b"no IP").unwrap();
+        wire.as_ref().unwrap().send(&frame).unwrap();
+    }
+    assert!(trace.wait().unwrap().success());
+    let (words, remarks) = (trace.stdout(), trace.stderr());
+    assert!(
+        words.contains("192.0.2.1:9 to 192.0.2.2:10000, 5 octets"),
+        "{words}"
+    );
+    assert!(words.contains("dropped: not_ip"), "{words}");
+    assert!(
+        remarks.contains("also dropped: sender_not_allowed 1"),
+        "{remarks}"
+    );
 }
 
 #[test]
