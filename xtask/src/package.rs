@@ -31,10 +31,6 @@ const CONTENTS: &[(&str, &str)] = &[
     ("README.md", DOCUMENTS),
     ("docs", "usr/share/doc/mbms/docs"),
     ("examples", "usr/share/doc/mbms/examples"),
-    (
-        "packaging/keepalived",
-        "usr/share/doc/mbms/examples/keepalived",
-    ),
     ("wireshark", "usr/share/mbms/wireshark"),
 ];
 const COMPLETIONS: &[(&str, &str)] = &[

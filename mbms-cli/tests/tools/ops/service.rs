@@ -176,7 +176,7 @@ fn the_units_rights_are_enough_and_other_users_are_shut_out() {
 fn an_operator_can_trace_what_comes_through_xdp() {
     let Some(host) = Host::new() else { return };
     let _processes = ["dataplane", "control"].map(|role| host.start(role));
-    let activate = mbms(host.path(), "mb2c activate --area 1 --flow 232.1.0.1:5004");
+    let activate = mbms(host.path(), "mb2c activate --area 1");
     host.namespace.run(|| succeed(activate));
     let command = host.as_user((OTHER_USER, SERVICE_USER), "", "trace --drops -n 1");
     let mut trace = Process::spawn("trace", command).unwrap();
@@ -188,7 +188,7 @@ fn an_operator_can_trace_what_comes_through_xdp() {
         let ip =
             PacketBuilder::ethernet2([2; 6], mac).ipv4([192, 0, 2, sender], [192, 0, 2, 2], 64);
         let mut frame = Vec::new();
-        ip.udp(9, 10_000).write(&mut frame, b"no IP").unwrap();
+        ip.udp(9, 10_000).write(&mut frame, b"voice").unwrap();
         wire.as_ref().unwrap().send(&frame).unwrap();
     }
     assert!(trace.wait().unwrap().success());
@@ -197,7 +197,8 @@ fn an_operator_can_trace_what_comes_through_xdp() {
         words.contains("192.0.2.1:9 to 192.0.2.2:10000, 5 octets"),
         "{words}"
     );
-    assert!(words.contains("dropped: not_ip"), "{words}");
+    // This network has no gateway.
+    assert!(words.contains("dropped: no_next_hop"), "{words}");
     assert!(
         remarks.contains("also dropped: sender_not_allowed 1"),
         "{remarks}"
