@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use core_affinity::CoreId;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::time::ClockId;
+use nix::unistd::Pid;
 
 /// The first and the last CPU that this thread may use. They are seldom threads of one core.
 pub(crate) fn two_cpus() -> Option<[usize; 2]> {
@@ -16,6 +18,25 @@ pub(crate) fn two_cpus() -> Option<[usize; 2]> {
 /// Keeps this thread on a CPU, if the host allows that.
 pub(crate) fn pin(id: usize) {
     core_affinity::set_for_current(CoreId { id });
+}
+
+/// Keeps this thread on a CPU until it is dropped. A process started meanwhile would inherit that.
+pub(crate) struct Pinned(Option<CpuSet>);
+
+impl Pinned {
+    pub(crate) fn to(id: usize) -> Self {
+        let before = sched_getaffinity(Pid::from_raw(0)).ok();
+        pin(id);
+        Self(before)
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        _ = self
+            .0
+            .map(|cpus| sched_setaffinity(Pid::from_raw(0), &cpus));
+    }
 }
 
 /// Runs `work` on a pinned thread, so that this one and its later children stay free.

@@ -1,15 +1,20 @@
 //! Benchmarks. Each row runs beside its baseline, and its output is checked.
 
 mod audit;
+mod claims;
+mod classifier;
 mod host;
 mod memory;
+mod net;
 mod report;
 mod rohc;
 mod stats;
 mod traffic;
+mod wire;
 
 use std::io::Write;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
@@ -41,6 +46,18 @@ enum Benchmark {
     Participating,
     /// Nanoseconds in each stage of the pipeline
     Stages,
+    /// The XDP classifier with 10,000 flows, beside a program that only drops
+    Classifier,
+    /// Rate without loss and latency over veth, beside forwarders that do no processing
+    Wire,
+    /// The CPU time of a few idle bearers
+    Idle,
+    /// The closing PDUs and the memory of 10,000 bearers
+    Scale,
+    /// The gap in the media after kill -9
+    Restart,
+    /// Flows coming and going, with malformed input
+    Soak,
 }
 
 /// Measures mbms beside baselines. Wrong output fails the run; a missed requirement is reported.
@@ -58,6 +75,22 @@ struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// How long the soak lasts [default: 600 if it is named, else 30; 4 with --quick]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    soak_seconds: Option<u32>,
+    #[command(flatten)]
+    outside: Option<wire::Outside>,
+}
+
+impl Arguments {
+    fn soak(&self) -> Duration {
+        let default = match (self.quick, self.rows.is_empty()) {
+            (true, _) => 4,
+            (false, true) => 30,
+            (false, false) => 600,
+        };
+        Duration::from_secs(self.soak_seconds.unwrap_or(default).into())
+    }
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
@@ -88,6 +121,12 @@ fn run(arguments: &Arguments) -> Result<()> {
             Benchmark::Portable => memory.portable().map(|row| vec![row]),
             Benchmark::Participating => memory.participating().map(|row| vec![row]),
             Benchmark::Stages => memory.stages(),
+            Benchmark::Classifier => classifier::rows(rounds.into()),
+            Benchmark::Wire => wire::rows(arguments.quick, arguments.outside.as_ref()),
+            Benchmark::Idle => claims::idle(arguments.quick),
+            Benchmark::Scale => claims::scale(arguments.quick),
+            Benchmark::Restart => claims::restart(arguments.quick),
+            Benchmark::Soak => claims::soak(arguments.soak()),
         };
         rows.extend(measured.with_context(|| format!("{benchmark:?}"))?);
     }

@@ -230,6 +230,16 @@ impl Link {
             .with_context(|| format!("cannot remove the route to {prefix}"))
     }
 
+    /// Gives a neighbour a permanent entry, so that it need not answer or even exist.
+    pub fn add_neighbour(&self, address: IpAddr, mac: [u8; 6]) -> anyhow::Result<()> {
+        self.namespace
+            .netlink(async |handle| {
+                let request = handle.neighbours().add(self.index, address);
+                request.link_layer_address(&mac).replace().execute().await
+            })
+            .with_context(|| format!("cannot add the neighbour {address} to {}", self.name))
+    }
+
     /// Opens a socket that injects and captures whole frames here.
     pub fn packet_socket(&self) -> anyhow::Result<PacketSocket> {
         self.namespace

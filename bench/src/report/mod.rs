@@ -32,13 +32,20 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut lines = vec![words::HEADINGS.map(String::from).to_vec()];
-        lines.extend(self.rows.iter().map(|row| words::cells(row).to_vec()));
         self.rohc
             .iter()
             .try_for_each(|rohc| writeln!(f, "{rohc}"))?;
-        if !self.rows.is_empty() {
-            writeln!(f, "In memory\n{}", words::aligned(&lines))?;
+        for (medium, title) in [
+            (Medium::Memory, "In memory"),
+            (Medium::Kernel, "In the kernel"),
+            (Medium::Wire, "On the wire"),
+        ] {
+            let rows = self.rows.iter().filter(|row| row.medium == medium);
+            let mut lines = vec![words::HEADINGS.map(String::from).to_vec()];
+            lines.extend(rows.map(|row| words::cells(row).to_vec()));
+            if lines.len() > 1 {
+                writeln!(f, "{title}\n{}", words::aligned(&lines))?;
+            }
         }
         for row in &self.rows {
             for remark in row.not_measured.iter().chain(&row.note) {

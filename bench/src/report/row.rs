@@ -10,6 +10,10 @@ use crate::stats::Summary;
 pub(crate) enum Medium {
     /// No kernel and no network.
     Memory,
+    /// In the kernel, without a network.
+    Kernel,
+    /// With the real process, between interfaces.
+    Wire,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -17,6 +21,8 @@ pub(crate) enum Medium {
 pub(crate) enum Unit {
     PacketsPerSecond,
     Nanoseconds,
+    Percent,
+    Mebibytes,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -24,6 +30,8 @@ pub(crate) enum Unit {
 pub(crate) enum Bound {
     AtLeast(f64),
     RatioAtLeast(f64),
+    AtMost(f64),
+    RatioAtMost(f64),
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -100,6 +108,8 @@ impl Row {
             *met = match *bound {
                 Bound::AtLeast(limit) => Some(value.median >= limit),
                 Bound::RatioAtLeast(limit) => ratio.map(|ratio| ratio >= limit),
+                Bound::AtMost(limit) => Some(value.median <= limit),
+                Bound::RatioAtMost(limit) => ratio.map(|ratio| ratio <= limit),
             };
         }
         self

@@ -21,7 +21,11 @@ pub(super) fn number(value: f64) -> String {
 pub(super) fn quantity(value: f64, unit: Unit) -> String {
     let (scale, symbol) = match unit {
         Unit::PacketsPerSecond => (1e-6, " Mpps"),
+        Unit::Nanoseconds if value >= 1e6 => (1e-6, " ms"),
+        Unit::Nanoseconds if value >= 1e3 => (1e-3, " µs"),
         Unit::Nanoseconds => (1.0, " ns"),
+        Unit::Percent => (1.0, "%"),
+        Unit::Mebibytes => (1.0, " MiB"),
     };
     number(value * scale) + symbol
 }
@@ -45,6 +49,8 @@ pub(super) fn cells(row: &Row) -> [String; 6] {
     let required = row.requirements.iter().map(|one| match one.bound {
         Bound::AtLeast(limit) => format!("≥ {}", quantity(limit, row.unit)),
         Bound::RatioAtLeast(limit) => format!("≥ {}×", number(limit)),
+        Bound::AtMost(limit) => format!("≤ {}", quantity(limit, row.unit)),
+        Bound::RatioAtMost(limit) => format!("≤ {}×", number(limit)),
     });
     let ratio = |ratio: Summary| with_spread(number(ratio.median) + "×", ratio);
     [
