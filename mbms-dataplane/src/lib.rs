@@ -14,6 +14,7 @@ mod pipeline;
 mod pool;
 mod retry;
 mod routing;
+mod rush;
 mod service;
 mod startup;
 mod supervisor;

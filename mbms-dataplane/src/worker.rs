@@ -13,6 +13,7 @@ use socket2::Socket;
 use crate::clock::{Clock, Now};
 use crate::io::LiveIo;
 use crate::pipeline::{Pipeline, Route};
+use crate::rush::Rush;
 use crate::tally::{FeedTally, Tally, WorkerTally};
 use crate::tap::Sink;
 
@@ -124,7 +125,7 @@ fn run<I: LiveIo>(
     inbox: &Receiver<Command>,
     clock: &Clock,
 ) -> anyhow::Result<()> {
-    let mut busy_since = None;
+    let (mut busy_since, mut rush) = (None, Rush::default());
     loop {
         pipeline.tally.turns.add(1);
         let now = clock.now();
@@ -139,7 +140,9 @@ fn run<I: LiveIo>(
             apply(pipeline, command, now).context("cannot change a flow's socket")?;
         }
         busy_since = (pipeline.turn(now) > 0).then_some(now.nanos);
-        if busy_since.is_some() || !inbox.is_empty() {
+        busy_since.inspect(|&nanos| rush.note_batch(nanos));
+        pipeline.spread_closings(rush.is_on(now.nanos));
+        if busy_since.is_some() || rush.is_on(now.nanos) || !inbox.is_empty() {
             continue;
         }
         let until_due = pipeline

@@ -1,9 +1,12 @@
-//! Socket options and ioctls that no crate wraps.
+//! Socket options and system calls that no crate wraps.
 
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use nix::sys::time::TimeSpec;
 
 /// A C struct or integer for which all bit patterns are valid.
 ///
@@ -99,4 +102,35 @@ pub(crate) unsafe fn ethtool<const N: usize>(
     // SAFETY: the name ends in a zero, and the caller vouches for the size of `words`.
     check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
     Ok(words)
+}
+
+/// `ppoll` with a list that is allocated once.
+#[derive(Default)]
+pub(crate) struct PollSet(Vec<libc::pollfd>);
+
+impl PollSet {
+    /// Until one of `fds` is readable. Never until it is writable: that is nearly always.
+    pub(crate) fn sleep<'a>(
+        &mut self,
+        fds: impl Iterator<Item = BorrowedFd<'a>>,
+        timeout: Duration,
+    ) -> io::Result<()> {
+        self.0.clear();
+        self.0.extend(fds.map(|fd| libc::pollfd {
+            fd: fd.as_raw_fd(),
+            events: libc::POLLIN,
+            revents: 0,
+        }));
+        let (timeout, no_mask) = (TimeSpec::from(timeout), std::ptr::null());
+        let (list, len) = (self.0.as_mut_ptr(), self.0.len() as _);
+        // SAFETY: the kernel stays within the list, and only reads the timeout.
+        match check(unsafe { libc::ppoll(list, len, timeout.as_ref(), no_mask) }) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn is_last_readable(&self) -> bool {
+        self.0.last().is_some_and(|last| last.revents != 0)
+    }
 }

@@ -117,6 +117,12 @@ impl<I: Io> Pipeline<I> {
         }
     }
 
+    /// Whether closing PDUs leave at an even pace, for the sake of voice, or as fast as they can.
+    #[inline]
+    pub(crate) fn spread_closings(&mut self, is_spread: bool) {
+        self.sweep.is_spread = is_spread;
+    }
+
     /// When a turn is due even if nothing arrives.
     pub(crate) fn deadline(&self) -> Option<u64> {
         self.sweep.due()

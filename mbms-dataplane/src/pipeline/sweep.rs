@@ -4,7 +4,10 @@
 //! ten thousand closing PDUs do not hold up a packet.
 
 use super::sequencer::Grid;
-use crate::clock::Now;
+use crate::clock::{NANOS_PER_MS, Now};
+
+/// A round is spread over half a sequence, but no more than this.
+const LONGEST_SPREAD_NS: u64 = 40 * NANOS_PER_MS;
 
 struct Group {
     grid: Grid,
@@ -21,6 +24,7 @@ pub(super) struct Sweep {
     groups: Vec<Group>,
     /// The index of the group that is due first.
     first: usize,
+    pub(super) is_spread: bool,
 }
 
 /// Some flows that are due.
@@ -71,6 +75,8 @@ impl Sweep {
     /// Offers the flows that are due to `visit`, which says how many of the first it has dealt with.
     #[inline]
     pub(super) fn run(&mut self, now: Now, visit: impl FnOnce(Round<'_>) -> usize) {
+        // One group's slow round would hold up the next.
+        let is_spread = self.is_spread && self.groups.len() == 1;
         let Some(group) = self
             .groups
             .get_mut(self.first)
@@ -82,8 +88,14 @@ impl Sweep {
             group.following = group.grid.at(now).1;
         }
         let can_wait = now.nanos < group.due + group.grid.length / 2;
+        let mut end = group.slots.len();
+        if is_spread {
+            let spread = (group.grid.length / 2).min(LONGEST_SPREAD_NS);
+            let share = end as u64 * (now.nanos - group.due).min(spread) / spread;
+            end = (1 + share as usize).clamp(group.visited, end);
+        }
         group.visited += visit(Round {
-            slots: &group.slots[group.visited..],
+            slots: &group.slots[group.visited..end],
             can_wait,
         });
         if group.visited == group.slots.len() {
@@ -96,5 +108,31 @@ impl Sweep {
         self.first = (0..self.groups.len())
             .min_by_key(|&index| self.groups[index].due)
             .unwrap_or(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mbms_api::SyncSettings;
+
+    use super::*;
+    use crate::pipeline::sequencer::Sequencer;
+
+    #[test]
+    fn a_spread_round_is_even_and_ends_within_half_a_sequence() {
+        let (mut sweep, mut now) = (Sweep::default(), Now::default());
+        let grid = Sequencer::new(&SyncSettings::default(), now).grid();
+        (0..400).for_each(|slot| sweep.add(slot, grid, now));
+        sweep.is_spread = true;
+        let (due, mut visited) = (sweep.due().unwrap(), Vec::new());
+        for (ms, expected) in [(0, 1), (0, 1), (10, 101), (39, 391), (40, 400)] {
+            now.nanos = due + ms * NANOS_PER_MS;
+            sweep.run(now, |round| {
+                visited.extend(round.slots.iter().copied());
+                round.slots.len()
+            });
+            assert_eq!(visited, Vec::from_iter(0..expected));
+        }
+        assert_eq!(sweep.due(), Some(due + grid.length));
     }
 }

@@ -77,7 +77,8 @@ impl BufferRing {
         Some(frame)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.vacant.len() == self.lent.len()
+    /// How many buffers the kernel has.
+    pub(super) fn lent(&self) -> usize {
+        self.lent.len() - self.vacant.len()
     }
 }

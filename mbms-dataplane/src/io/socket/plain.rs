@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -40,14 +40,6 @@ impl PlainIo {
         })
     }
 
-    /// Makes `wait` end when `fd` is readable. Never when it is writable: that is nearly always.
-    pub(crate) fn wake_on(&self, fd: impl AsFd, flags: EpollFlags) -> io::Result<()> {
-        Ok(self.epoll.add(
-            fd,
-            EpollEvent::new(EpollFlags::EPOLLIN | flags, NO_SLOT.into()),
-        )?)
-    }
-
     /// Whether a flow's socket is known to hold something.
     pub(crate) fn is_ready(&self) -> bool {
         self.events[self.ready.clone()]
@@ -61,6 +53,13 @@ impl PlainIo {
             result => result?,
         };
         Ok(())
+    }
+}
+
+/// Readable when `wait` would return at once.
+impl AsFd for PlainIo {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
     }
 }
 
@@ -130,7 +129,8 @@ impl Io for PlainIo {
 impl LiveIo for PlainIo {
     fn start(&mut self, doorbell: Arc<EventFd>) -> io::Result<()> {
         // Edge-triggered, so that it need never be read.
-        self.wake_on(&*doorbell, EpollFlags::EPOLLET)
+        let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, NO_SLOT.into());
+        Ok(self.epoll.add(&*doorbell, event)?)
     }
 
     fn listen(&mut self, slot: u32, socket: Option<Arc<Socket>>) -> io::Result<()> {

@@ -23,6 +23,8 @@ use crate::pipeline::NO_SLOT;
 use crate::pool::Pool;
 
 const SUBMISSION_ENTRIES: u32 = 256;
+/// How many datagrams the kernel takes from one socket before it turns to the next.
+const BURST: usize = 32;
 
 // A completion's user data: the upper half is one of these or a listener's serial number, and the
 // lower half a send's index or a listener's slot.
@@ -61,7 +63,7 @@ pub(crate) struct UringIo {
     listeners: Vec<Option<Listener>>,
     serial: u32,
     /// The tokens of multishot requests that must be submitted, or submitted again.
-    unarmed: Vec<u64>,
+    unarmed: VecDeque<u64>,
     arrived: VecDeque<(Packet, SocketAddr)>,
     outgoing: Vec<Outgoing>,
     /// The index and result of each send that has completed.
@@ -85,7 +87,7 @@ impl UringIo {
             doorbell: None,
             listeners: Vec::new(),
             serial: FIRST_SERIAL,
-            unarmed: Vec::new(),
+            unarmed: VecDeque::new(),
             arrived: VecDeque::with_capacity(buffers as usize),
             outgoing: Vec::with_capacity(4 * BATCH),
             sent: Vec::with_capacity(4 * BATCH),
@@ -108,6 +110,12 @@ impl UringIo {
 
     /// Submits, lets the kernel complete what it can, and collects the completions.
     fn enter(&mut self, wanted: usize, timeout: Duration) -> io::Result<()> {
+        let submission = self.ring.submission();
+        let has_work = !submission.is_empty() || submission.taskrun() || submission.cq_overflow();
+        drop(submission);
+        if wanted == 0 && !has_work {
+            return Ok(());
+        }
         let timeout = Timespec::from(timeout);
         let args = SubmitArgs::new().timespec(&timeout);
         let result = self.ring.submitter().submit_with_args(wanted, &args);
@@ -126,7 +134,7 @@ impl UringIo {
             return self.sent.push((token as u32, completion.result()));
         }
         if !cqueue::more(flags) {
-            self.unarmed.push(token);
+            self.unarmed.push_back(token);
         }
         if let Some(mut frame) = cqueue::buffer_select(flags).and_then(|id| self.buffers.take(id)) {
             let written = &frame.bytes_mut()[BUFFER_START..][..completion.result().max(0) as usize];
@@ -146,9 +154,12 @@ impl UringIo {
     }
 
     /// A receive ends when the buffers run out. Its socket keeps the datagrams meanwhile.
+    ///
+    /// Receives start again in turn, and only as many as the buffers can serve: the others would
+    /// end again at once, and an overloaded worker would do little else.
     fn arm(&mut self) {
-        for _ in 0..self.unarmed.len() {
-            let Some(token) = self.unarmed.pop() else {
+        for _ in 0..self.buffers.lent() / BURST {
+            let Some(token) = self.unarmed.pop_front() else {
                 break;
             };
             let entry = match (self.listener(token), &self.doorbell) {
@@ -173,10 +184,8 @@ impl Io for UringIo {
     fn receive(&mut self, arrivals: &mut Arrivals, pool: &mut Pool) {
         // Buffers are lent again only as their datagrams move on, which bounds `arrived`.
         self.buffers.refill(self.arrived.len(), pool);
-        if !self.buffers.is_empty() {
+        if self.arrived.len() < arrivals.limit {
             self.arm();
-        }
-        if self.arrived.is_empty() {
             // An error here shows again in `wait`.
             _ = self.enter(0, Duration::ZERO);
         }
@@ -229,7 +238,7 @@ impl LiveIo for UringIo {
     fn start(&mut self, doorbell: Arc<EventFd>) -> io::Result<()> {
         self.ring.submitter().register_enable_rings()?;
         self.doorbell = Some(doorbell);
-        self.unarmed.push(token(DOORBELL, 0));
+        self.unarmed.push_back(token(DOORBELL, 0));
         Ok(())
     }
 
@@ -259,7 +268,7 @@ impl LiveIo for UringIo {
                 socket,
                 serial: self.serial,
             });
-            self.unarmed.push(token(self.serial, slot));
+            self.unarmed.push_back(token(self.serial, slot));
         }
         Ok(())
     }
@@ -268,15 +277,12 @@ impl LiveIo for UringIo {
         if !self.arrived.is_empty() {
             return Ok(());
         }
-        // Without buffers nothing can wake us, so look again soon.
-        let is_short = !self.unarmed.is_empty() || self.buffers.is_empty();
-        self.enter(
-            1,
-            if is_short {
-                timeout.min(Duration::from_millis(1))
-            } else {
-                timeout
-            },
-        )
+        let timeout = match (self.buffers.lent() < BURST, self.unarmed.is_empty()) {
+            // Without buffers nothing can wake us, so look again soon.
+            (true, _) => timeout.min(Duration::from_millis(1)),
+            (false, false) => return Ok(()),
+            (false, true) => timeout,
+        };
+        self.enter(1, timeout)
     }
 }

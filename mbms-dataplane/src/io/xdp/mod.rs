@@ -13,11 +13,11 @@ mod setup;
 mod xsk;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use mbms_api::CopyMode;
-use nix::sys::epoll::EpollFlags;
 use nix::sys::eventfd::EventFd;
 use socket2::Socket;
 
@@ -27,6 +27,7 @@ use self::port::Port;
 pub(crate) use self::setup::{XdpHost, lacks_rights, open};
 use self::xsk::{CompletionRing, FillRing, RxRing, Xsk};
 use super::socket::{PlainIo, SocketRoute};
+use super::sys::PollSet;
 use super::{Arrivals, Io, Kind, LiveIo, Outcome};
 use crate::config::Config;
 use crate::frame::Packet;
@@ -75,6 +76,7 @@ pub(crate) struct XdpIo {
     ports: Vec<Port>,
     /// The flows' ordinary sockets, through which the kernel returns reassembled fragments.
     sockets: PlainIo,
+    watched: PollSet,
     ring_size: usize,
     is_zero_copy: bool,
     busy_poll: bool,
@@ -87,6 +89,7 @@ impl XdpIo {
             queues: Vec::new(),
             ports: Vec::new(),
             sockets,
+            watched: PollSet::default(),
             ring_size: config.ring_size as usize,
             is_zero_copy: mode == CopyMode::ZeroCopy,
             busy_poll: config.xdp.busy_poll,
@@ -150,9 +153,6 @@ impl Io for XdpIo {
 
 impl LiveIo for XdpIo {
     fn start(&mut self, doorbell: Arc<EventFd>) -> io::Result<()> {
-        for queue in self.queues.iter().filter(|_| !self.busy_poll) {
-            self.sockets.wake_on(&*queue.socket, EpollFlags::empty())?;
-        }
         self.sockets.start(doorbell)
     }
 
@@ -167,13 +167,18 @@ impl LiveIo for XdpIo {
             return Ok(());
         }
         let has_work = self.is_sending() || self.queues.iter().any(|queue| queue.owes_frames);
-        self.sockets.wait(
-            if has_work {
-                timeout.min(RETRY)
-            } else {
-                timeout
-            },
-            pool,
-        )
+        let timeout = if has_work {
+            timeout.min(RETRY)
+        } else {
+            timeout
+        };
+        // Not in the epoll set, whose callback would run for each frame even while we are awake.
+        let queues = self.queues.iter().map(|queue| queue.socket.as_fd());
+        self.watched
+            .sleep(queues.chain([self.sockets.as_fd()]), timeout)?;
+        if self.watched.is_last_readable() {
+            self.sockets.wait(Duration::ZERO, pool)?;
+        }
+        Ok(())
     }
 }
