@@ -150,11 +150,7 @@ fn in_lab(effort: &Effort) -> Result<([Row; 4], [Row; 3])> {
             trials.check(subject, &forwarder)?;
             let offer = |rate| {
                 let time = effort.trial_time / if rate == FLOOD { 4 } else { 1 };
-                let trial = trials.offer(subject, rate, time);
-                if std::env::var_os("TRACE").is_some() {
-                    eprintln!("{subject:?} {rate:.0} {trial:?}");
-                }
-                trial
+                trials.offer(subject, rate, time)
             };
             let rate = searches[index].round(effort.trials, FLOOD, offer)?;
             forwarder.finish().map(|()| rate)

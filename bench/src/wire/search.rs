@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 /// Less than this share of the packets may be lost.
 const MOST_LOSS: f64 = 1e-4;
-const STEP: f64 = 1.04;
+const STEP: f64 = 1.03;
 const MOST_TRIALS: usize = 40;
 
 /// What came of offering one rate.
@@ -22,14 +22,17 @@ pub(super) struct Trial {
 
 impl Trial {
     pub(super) fn has_passed(&self) -> bool {
-        (self.offered.saturating_sub(self.arrived) as f64) < MOST_LOSS * self.offered as f64
+        // More than were offered means that an earlier trial's were still on their way.
+        let lost = self.offered.checked_sub(self.arrived);
+        lost.is_some_and(|lost| (lost as f64) < MOST_LOSS * self.offered as f64)
     }
 }
 
 /// One subject's search, which goes on from round to round.
 #[derive(Default)]
 pub(super) struct Search {
-    next_rate: Option<f64>,
+    /// Where the next round starts: the last one's result, unless that was a bad round.
+    start: Option<f64>,
 }
 
 impl Search {
@@ -41,24 +44,27 @@ impl Search {
         flood: f64,
         mut offer: impl FnMut(f64) -> Result<Trial>,
     ) -> Result<f64> {
-        let mut rate = match self.next_rate {
-            Some(rate) => rate,
+        let mut rate = match self.start {
+            Some(start) => start,
             None => offer(flood)?.rate,
         };
-        let (mut best, mut made) = (0.0_f64, 0);
+        // Steps grow while they go the same way.
+        let (mut best, mut made, mut run) = (0.0_f64, 0, 0);
         while made < trials || best == 0.0 {
             ensure!(rate >= 1000.0 && made < MOST_TRIALS, "no rate passes");
             let trial = offer(rate)?;
             made += 1;
             if trial.has_passed() {
                 best = best.max(trial.rate);
-                rate = rate.min(trial.rate * STEP) * STEP;
+                // There is no use in asking for more than the generator gives.
+                let was_reached = trial.rate * STEP > rate;
+                run = if was_reached { run.max(0) + 1 } else { 0 };
             } else {
-                rate /= STEP.powi(1 + made.saturating_sub(trials) as i32);
+                run = run.min(0) - 1;
             }
+            rate *= STEP.powi(run);
         }
-        // One bad round must not drag the next ones down.
-        self.next_rate = Some(rate.max(self.next_rate.unwrap_or(0.0) / STEP));
+        self.start = Some(best.max(self.start.unwrap_or(0.0) / STEP));
         Ok(best)
     }
 }

@@ -108,7 +108,7 @@ impl<'a> Trials<'a> {
             while arrived < offered && pause.elapsed() < POLL {}
         }
         let rate = arrived as f64 / start.elapsed().as_secs_f64();
-        self.drain(before + offered, Duration::from_millis(10))?;
+        self.drain(before + offered, Duration::from_millis(25))?;
         Ok(Trial {
             offered,
             arrived,
