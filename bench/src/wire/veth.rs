@@ -12,7 +12,7 @@ use crate::audit::Audit;
 use crate::net::Lab;
 use crate::net::generator::{Generator, Script};
 use crate::net::sink::{CLOSING_FRAME_LEN, Keep, Sink};
-use crate::traffic::OUTER_HEADER_LEN;
+use crate::traffic::{OUTER_HEADER_LEN, Stages};
 
 /// Five seconds of voice.
 pub(super) const SCRIPT_TICKS: usize = 250;
@@ -79,7 +79,7 @@ impl<'a> Trials<'a> {
             sink.read(|frame, time| frames.push((frame.to_vec(), time)));
         }
         if let Forwarder::Product(_) = forwarder {
-            let mut audit = Audit::new(SHAPE, true)?;
+            let mut audit = Audit::new(SHAPE, Stages::ALL)?;
             (frames.iter()).for_each(|(frame, time)| audit.inspect(frame, *time));
             return audit.finish(self.position as u64);
         }
