@@ -16,7 +16,7 @@ pub struct Instance {
     pub id: String,
     /// The most flows in all tables together.
     pub max_flows: usize,
-    /// Whether a whole table has been put since the start.
+    /// Whether a whole table has been put since the start, and the host could carry it all.
     pub programmed: bool,
     /// As in [`Status`].
     pub standing_by: bool,

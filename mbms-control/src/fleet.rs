@@ -58,8 +58,6 @@ impl Roster {
 struct Host {
     config: Option<HostConfig>,
     members: Vec<Plane>,
-    /// When a member last answered, or else when the fleet was made.
-    heard: Instant,
 }
 
 impl Host {
@@ -67,12 +65,10 @@ impl Host {
         (self.config.as_ref()).is_none_or(|host| host.address == address)
     }
 
-    fn silence(&self) -> Duration {
-        match self.members.iter().any(Plane::answers) {
-            // `heard` stands still during a long commit.
-            true => Duration::ZERO,
-            false => self.heard.elapsed(),
-        }
+    /// For how long no member has been seen to send.
+    fn outage(&self) -> Duration {
+        let each = self.members.iter().map(|plane| plane.outage().idle);
+        each.min().unwrap_or_default()
     }
 
     /// Whether a flow that is put now will carry media.
@@ -101,7 +97,6 @@ pub(crate) struct Fleet {
     down_after: Option<Duration>,
     table: Name,
     made: Instant,
-    has_heard: bool,
 }
 
 impl Fleet {
@@ -111,14 +106,12 @@ impl Fleet {
         let host = |(config, clients): &(Option<HostConfig>, Vec<Client>)| Host {
             config: config.clone(),
             members: clients.iter().map(plane).collect(),
-            heard: made,
         };
         Self {
             hosts: roster.hosts.iter().map(host).collect(),
             down_after: roster.down_after,
             table,
             made,
-            has_heard: false,
         }
     }
 
@@ -158,28 +151,22 @@ impl Fleet {
 
     /// Whether no data plane has answered for a while.
     pub(crate) fn is_silent(&self) -> bool {
-        self.down_after.is_some() && self.hosts.iter().all(|host| host.silence() > ISOLATION)
+        self.planes()
+            .all(|plane| plane.outage().silent >= ISOLATION)
     }
 
-    /// Whether any data plane has ever answered.
-    pub(crate) fn has_heard(&self) -> bool {
-        self.has_heard
-    }
-
-    /// Whether the host with this address has stayed down for too long, or is no longer listed.
-    pub(crate) fn has_lost(&self, address: IpAddr) -> bool {
+    /// How much of `down_after` has passed since the host with this address was seen to send, or
+    /// since it left the list. The local data plane is never given up.
+    pub(crate) fn overdue(&self, address: IpAddr) -> f64 {
         let host = self.hosts.iter().find(|host| host.carries(address));
-        let silence = host.map_or(self.made.elapsed(), Host::silence);
-        self.down_after.is_some_and(|limit| silence > limit)
+        let outage = host.map_or(self.made.elapsed(), Host::outage);
+        (self.down_after).map_or(0.0, |limit| outage.div_duration_f64(limit))
     }
 
     /// Gives its whole table to each data plane that is new or has fallen behind.
     pub(crate) async fn reconcile<I: Iterator<Item = Wanted>>(&mut self, all: impl Fn() -> I) {
         let mut replacements = Vec::new();
         for host in &mut self.hosts {
-            if host.members.iter().any(Plane::answers) {
-                (host.heard, self.has_heard) = (Instant::now(), true);
-            }
             if !host.members.iter().any(Plane::needs_table) {
                 continue;
             }

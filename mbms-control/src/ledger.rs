@@ -125,25 +125,11 @@ impl<R: Carried> Ledger<R> {
         self.mandate.standing() == Standing::Leading
     }
 
-    /// Why this process should make way for another, if it should.
-    pub(crate) fn reason_to_step_down(&self) -> Option<&'static str> {
-        let term = self.mandate.term()?;
-        if self.mandate.standing() == Standing::Deposed {
-            Some("its lease has ended")
-        } else if self.fleet.latest_term() > term {
-            Some("a data plane has seen a later term")
-        } else {
-            // One that never heard a data plane stays, so that somebody reports the lost bearers.
-            let may_be_cut_off = self.fleet.has_heard() || !self.is_leading();
-            (may_be_cut_off && self.fleet.is_silent()).then_some("it reaches no data plane")
-        }
-    }
-
     /// The addresses in use whose host has stayed down for too long.
     pub(crate) fn lost_addresses(&self) -> Vec<IpAddr> {
         let in_use = R::load(&self.state).addresses();
         in_use
-            .filter(|address| self.fleet.has_lost(*address))
+            .filter(|address| self.fleet.overdue(*address) >= 1.0)
             .collect()
     }
 

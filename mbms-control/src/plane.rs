@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use mbms_api::{Changes, Client, ClientError, Flow, Instance, Name, Refusal};
@@ -15,12 +16,21 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// Flows to put, or with `None` to delete.
 pub type Edits = BTreeMap<Name, Option<Flow>>;
 
+/// For how long the polls have found something amiss. A pause of this process does not count.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Outage {
+    pub(crate) silent: Duration,
+    /// Silent, or standing by.
+    pub(crate) idle: Duration,
+}
+
 /// One table of one data plane, and what it is known to hold.
 pub struct Plane {
     client: Client,
     table: Name,
     /// The run of the data plane that answers, if one does.
     running: watch::Receiver<Option<Instance>>,
+    outage: Arc<Mutex<Outage>>,
     /// The run whose table is known to equal `held`.
     programmed: Option<String>,
     held: BTreeMap<Name, Flow>,
@@ -40,11 +50,13 @@ impl Plane {
     pub(crate) fn follow(client: Client, table: Name, term: Option<u64>) -> Self {
         let client = term.into_iter().fold(client, Client::fenced);
         let (sender, running) = watch::channel(None);
-        tokio::spawn(poll(client.clone(), sender));
+        let outage = Arc::<Mutex<Outage>>::default();
+        tokio::spawn(poll(client.clone(), sender, outage.clone()));
         Self {
             client,
             table,
             running,
+            outage,
             programmed: None,
             held: BTreeMap::new(),
             retry_at: None,
@@ -72,8 +84,8 @@ impl Plane {
         self.client.place()
     }
 
-    pub(crate) fn answers(&self) -> bool {
-        self.running.borrow().is_some()
+    pub(crate) fn outage(&self) -> Outage {
+        *self.outage.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn is_standing_by(&self) -> bool {
@@ -214,9 +226,14 @@ impl Plane {
     }
 }
 
-async fn poll(client: Client, running: watch::Sender<Option<Instance>>) {
+async fn poll(
+    client: Client,
+    running: watch::Sender<Option<Instance>>,
+    outage: Arc<Mutex<Outage>>,
+) {
     // Before the first answer, a data plane may simply be starting.
     let mut complain_at = Some(Instant::now() + POLL_TIMEOUT);
+    let mut last_poll = Instant::now();
     while !running.is_closed() {
         let answer = match tokio::time::timeout(POLL_TIMEOUT, client.instance()).await {
             Ok(answer) => answer.map_err(|error| error.to_string()),
@@ -234,6 +251,19 @@ async fn poll(client: Client, running: watch::Sender<Option<Instance>>) {
             Err(_) => {}
         }
         let instance = answer.ok();
+        let step = std::mem::replace(&mut last_poll, Instant::now()).elapsed();
+        let lengthen = |time: Duration, goes_on| match goes_on {
+            true => time + step.min(POLL_TIMEOUT + POLL_INTERVAL),
+            false => Duration::ZERO,
+        };
+        {
+            let mut outage = outage.lock().unwrap_or_else(PoisonError::into_inner);
+            outage.silent = lengthen(outage.silent, instance.is_none());
+            outage.idle = lengthen(
+                outage.idle,
+                instance.as_ref().is_none_or(|run| run.standing_by),
+            );
+        }
         if *running.borrow() != instance {
             running.send_replace(instance);
         }

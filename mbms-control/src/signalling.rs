@@ -2,8 +2,10 @@
 
 use std::net::SocketAddr;
 
-use mbms_diameter::codec::{Fault, ResultCode};
+use mbms_diameter::Action;
+use mbms_diameter::codec::{Avps, Fault, Group, ResultCode};
 use mbms_diameter::node::{Destination, Event, Incoming, Node, Settings, Tls};
+use mbms_diameter::sgmb::Raa;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use crate::StartError;
@@ -102,4 +104,11 @@ pub(crate) fn sender<'a>(
                 format!("{claimed} is not allowed by way of {peer}"),
             )
         })
+}
+
+/// The RAA to a heartbeat, from either side of SGmb.
+pub(crate) fn heartbeat_answer(restart_counter: u32) -> Avps {
+    let mut raa = Raa::default();
+    (raa.action, raa.restart_counter) = (Some(Action::Heartbeat), Some(restart_counter));
+    raa.to_avps()
 }

@@ -38,6 +38,11 @@ fn the_state_moves_from_etcd_to_sqlite_and_back() {
 }
 
 #[test]
+fn a_leader_lets_the_standby_try_before_it_gives_up_a_host() {
+    run(Layout::Apart, lose_a_host);
+}
+
+#[test]
 fn a_pair_survives_on_sockets() {
     run(Layout::Pair, fail_data_planes);
 }
@@ -235,6 +240,39 @@ fn move_state(cluster: &mut Cluster) -> Result<()> {
     check_grants(cluster, requests, 1)?;
     check_no_loss(&mut talk);
     Ok(())
+}
+
+fn lose_a_host(cluster: &mut Cluster) -> Result<()> {
+    let file = cluster.folder().join("control.toml");
+    std::fs::write(
+        &file,
+        std::fs::read_to_string(&file)? + "dataplanes.down_after = \"8s\"",
+    )?;
+    for control in &mut cluster.controls {
+        control.process.signal(Signal::SIGHUP)?;
+        control.process.wait_for_line("reloaded")?;
+    }
+    let (requests, east) = (
+        Requests::start(cluster)?,
+        cluster.dataplanes[0].node.address,
+    );
+    let bearer = requests.wait_for(|grant| grant.mb2u.ip() == east)?;
+    let is_held = |cluster: &Cluster, control: usize| {
+        let bearers = cluster.ask(&cluster.controls[control], "bearers").ok()?;
+        Some(bearers.to_string().contains(&bearer.tmgi.to_string()))
+    };
+    let leader = cluster.leader()?;
+    cluster.controls[leader].node.cut_off(&east.to_string())?;
+    await_successor(&requests, leader)?;
+    assert_eq!(is_held(cluster, 1 - leader), Some(true));
+
+    drop(requests);
+    cluster.controls[leader].node.reconnect()?;
+    cluster.dataplanes[0].process.kill()?;
+    wait_until("the bearer to end", || {
+        is_held(cluster, leader).filter(|held| !held)
+    })
+    .map(drop)
 }
 
 fn parse(heard: &Heard) -> Pdu<'_> {

@@ -10,9 +10,10 @@ use mbms_api::{Client, Name};
 use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{ClusterStatus, HostStatus, PATIENCE, PlaneStatus, Request, TIMEOUT, socket};
+use crate::Snapshot;
 use crate::fleet::Roster;
 use crate::inventory::Holdings;
 use crate::ledger::{Carried, Ledger};
@@ -107,7 +108,12 @@ pub(crate) struct Desk {
 impl Desk {
     /// The socket outlives the process. It tells commands that the state directory alone does not
     /// have the whole picture, and so is removed if it is not `wanted`.
-    pub(crate) fn open(state_dir: &Path, role: &str, wanted: bool) -> Result<Self, StoreError> {
+    pub(crate) fn open(
+        state_dir: &Path,
+        role: &str,
+        wanted: bool,
+        snapshot: watch::Receiver<Snapshot>,
+    ) -> Result<Self, StoreError> {
         let (path, (sender, orders)) = (socket(state_dir, role), mpsc::channel(16));
         let lock = (wanted || path.exists())
             .then(|| store::lock(&path.with_extension("sock.lock"), &path));
@@ -118,7 +124,7 @@ impl Desk {
                 place: path.display().to_string(),
                 problem: error.to_string(),
             })?;
-            tokio::spawn(accept(listener, sender));
+            tokio::spawn(accept(listener, sender, snapshot));
         }
         Ok(Self {
             orders,
@@ -143,12 +149,16 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
     socket.listen(64)
 }
 
-async fn accept(listener: UnixListener, orders: mpsc::Sender<Order>) {
+async fn accept(
+    listener: UnixListener,
+    orders: mpsc::Sender<Order>,
+    snapshot: watch::Receiver<Snapshot>,
+) {
     while !orders.is_closed() {
         match listener.accept().await {
             Ok((stream, _)) => drop(tokio::spawn(tokio::time::timeout(
                 TIMEOUT,
-                serve(stream, orders.clone()),
+                serve(stream, orders.clone(), snapshot.borrow().leader),
             ))),
             // Out of file descriptors, most likely.
             Err(_) => tokio::time::sleep(PATIENCE).await,
@@ -156,14 +166,15 @@ async fn accept(listener: UnixListener, orders: mpsc::Sender<Order>) {
     }
 }
 
-async fn serve(mut stream: UnixStream, orders: mpsc::Sender<Order>) -> io::Result<()> {
+async fn serve(mut stream: UnixStream, orders: mpsc::Sender<Order>, leads: bool) -> io::Result<()> {
     let mut request = Vec::new();
     (&mut stream)
         .take(MAX_REQUEST_LEN)
         .read_to_end(&mut request)
         .await?;
     let answer = match serde_json::from_slice(&request)? {
-        Request::Leads => json(Ok(place(&orders, Order::View).await?.status.leader)),
+        // Not by way of the loop, which may be waiting for a host or for etcd.
+        Request::Leads => json(Ok(leads)),
         Request::Status => json(Ok(place(&orders, Order::View)
             .await?
             .with_dataplanes()

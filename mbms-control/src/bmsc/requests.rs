@@ -1,12 +1,12 @@
 //! The inputs of a batch, and the answers that they get.
 
+use mbms_diameter::Features;
 use mbms_diameter::codec::{Avps, Fault, Group, ResultCode};
 use mbms_diameter::mb2c::{
     AllocationResponse, AllocationResult, BearerResponse, BearerResult, DeallocationResult, Gaa,
     Gar,
 };
 use mbms_diameter::sgmb::{Raa, Str};
-use mbms_diameter::{Action, Features};
 
 use super::bearers::{Item, failure};
 use super::lifecycle::End;
@@ -14,6 +14,7 @@ use super::sessions::Sent;
 use super::tmgis::deallocation_response;
 use super::{Engine, Rejection};
 use crate::config::{RohcVersion, Server};
+use crate::signalling::heartbeat_answer;
 use crate::state::{Answer, Hold, Millis};
 
 /// How long a GAA waits for the gateway before it says "activation ongoing".
@@ -128,12 +129,6 @@ pub(super) fn refuse_all(gar: &Gar, why: Blanket, restart_counter: u32) -> Resul
         .map(|request| failure(request, Rejection::new(bearer, reason)))
         .collect();
     Ok(gaa.to_avps())
-}
-
-pub(super) fn heartbeat_answer(restart_counter: u32) -> Avps {
-    let mut raa = Raa::default();
-    (raa.action, raa.restart_counter) = (Some(Action::Heartbeat), Some(restart_counter));
-    raa.to_avps()
 }
 
 /// A kept answer, with the outcomes that came while it was held.

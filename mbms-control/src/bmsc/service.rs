@@ -10,16 +10,14 @@ use mbms_diameter::sgmb::{Rar, SESSION_TERMINATION};
 
 use super::courier::{Courier, Round};
 use super::lifecycle::has_timers;
-use super::requests::{
-    Blanket, Body, News, Reply, Request, final_form, heartbeat_answer, refuse_all,
-};
+use super::requests::{Blanket, Body, News, Reply, Request, final_form, refuse_all};
 use super::{Areas, Engine};
 use crate::attempt::Attempt;
 use crate::backlog::{Backlog, Waiting};
 use crate::config::{BmscConfig, Server, Sgmb};
 use crate::ledger::{Failure, Ledger, now};
 use crate::process::Role;
-use crate::signalling::{Signalling, not_leading, sender};
+use crate::signalling::{Signalling, heartbeat_answer, not_leading, sender};
 use crate::snapshot::Tally;
 use crate::state::{Answer, Bearer, State};
 
@@ -299,6 +297,12 @@ impl Bmsc {
             !answers.get(key).is_some_and(|answer| answer.is_held(now))
         };
         for (key, incoming) in self.answering.extract_if(.., complete) {
+            // A successor may have settled it otherwise, and then sends no GNR.
+            let is_open = answers.get(&key).is_some_and(|answer| answer.is_held(0));
+            if is_open && !self.ledger.is_leading() {
+                incoming.refuse(&not_leading());
+                continue;
+            }
             let lost = || {
                 Fault::new(
                     ResultCode::UNABLE_TO_COMPLY,

@@ -65,7 +65,13 @@ pub(crate) trait Section: Send + Sync + 'static {
     fn check_cluster(&self) -> Checked {
         let at = At::section(Self::NAME);
         (self.etcd().iter()).try_for_each(|etcd| etcd.check(&at.table("etcd")))?;
-        (self.dataplanes().iter()).try_for_each(|all| all.check(&at.table("dataplanes")))
+        (self.dataplanes().iter()).try_for_each(|all| all.check(&at.table("dataplanes")))?;
+        let reachable = self.etcd().is_none() || self.dataplanes().is_some();
+        at.require(
+            reachable,
+            "etcd",
+            "needs the table dataplanes: a standby cannot reach a local one",
+        )
     }
 
     /// Fails if a process that runs with `old` cannot change over to this.

@@ -14,7 +14,7 @@ use mbms_diameter::sgmb::{ABORT_SESSION, Rar};
 use crate::backlog::{Backlog, Waiting};
 use crate::ledger::{Failure, Ledger, now};
 use crate::process::Role;
-use crate::signalling::{Signalling, not_leading, sender};
+use crate::signalling::{Signalling, heartbeat_answer, not_leading, sender};
 use crate::snapshot::Tally;
 use crate::state::{Answer, Tunnel};
 use terminations::Terminations;
@@ -165,14 +165,18 @@ impl Gateway {
                 answers
             }
             Err(Failure::Plane) => return self.backlog.put_back(batch),
-            Err(Failure::NotLeading) => vec![Err(not_leading()); batch.len()],
-            Err(Failure::Store) => vec![
-                Err(Fault::new(
-                    ResultCode::TOO_BUSY,
-                    "the state cannot be stored"
-                ));
-                batch.len()
-            ],
+            Err(failure) => {
+                let fault = match failure {
+                    Failure::NotLeading => not_leading(),
+                    _ => Fault::new(ResultCode::TOO_BUSY, "the state cannot be stored"),
+                };
+                let counter = self.ledger.state.restart_counter();
+                let answer = |waiting: &Waiting<(Request, Incoming)>| match &waiting.request.0.rar {
+                    Some(rar) if rar.action == Action::Heartbeat => Ok(heartbeat_answer(counter)),
+                    _ => Err(fault.clone()),
+                };
+                batch.iter().map(answer).collect()
+            }
         };
         for (waiting, answer) in batch.into_iter().zip(answers) {
             let (request, incoming) = waiting.request;

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, watch};
 
+use super::handover::Handover;
 use super::{Config, Reload, Role, Settings};
 use crate::admin::{Desk, Order, View};
 use crate::config::{Credentials, InvalidSetting, Section};
@@ -40,6 +41,7 @@ pub(super) struct Life<'a, R: Role> {
     roster: Roster,
     location: Location,
     desk: Desk,
+    handover: Handover,
     /// The latest term that a data plane has seen. It may be from another etcd cluster.
     latest_term: u64,
     /// Why this process does not lead.
@@ -65,15 +67,21 @@ impl<'a, R: Role> Life<'a, R> {
     ) -> Result<Self, StartError> {
         config.check()?;
         let (credentials, state_dir) = (config.credentials()?, &around.state_dir);
-        let is_cluster = config.etcd().is_some() || config.dataplanes().is_some();
+        let is_cluster = config.dataplanes().is_some();
         Ok(Self {
             roster: Roster::new(
                 state_dir,
                 config.dataplanes().zip(credentials.dataplanes.as_ref()),
             ),
             location: Location::of(&config, state_dir)?,
-            desk: Desk::open(state_dir, Config::<R>::NAME, is_cluster)?,
+            desk: Desk::open(
+                state_dir,
+                Config::<R>::NAME,
+                is_cluster,
+                around.snapshot.subscribe(),
+            )?,
             config: Arc::new(config),
+            handover: Handover::default(),
             latest_term: 0,
             hindrance: None,
             credentials,
@@ -179,7 +187,7 @@ impl<'a, R: Role> Life<'a, R> {
         let ending = loop {
             let tally = role.tally();
             let (ledger, signalling) = role.parts();
-            let reason = ledger.reason_to_step_down();
+            let reason = self.handover.reason(ledger);
             if reason.is_some() || shown.is_none_or(|time| time.elapsed() >= SNAPSHOT_INTERVAL) {
                 shown = Some(Instant::now());
                 (self.around.snapshot).send_replace(before.leading(ledger, signalling, tally));

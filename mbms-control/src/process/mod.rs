@@ -1,5 +1,6 @@
 //! A control process from start to stop.
 
+mod handover;
 mod life;
 
 use std::net::SocketAddr;

@@ -230,7 +230,7 @@ fn a_full_etcd_refuses_exactly_the_commits_that_it_does_not_make() {
 
 #[test]
 fn a_password_and_the_rights_to_our_prefix_are_enough() {
-    let Some(bed) = Bed::start(1, "--bcrypt-cost 4") else {
+    let Some(bed) = Bed::start(1, "--bcrypt-cost 4 --auth-token-ttl 1") else {
         return;
     };
     bed.client.namespace.run(|| {
@@ -251,7 +251,10 @@ fn a_password_and_the_rights_to_our_prefix_are_enough() {
         let refusal = with_password("guess").read().unwrap_err().to_string();
         assert!(refusal.contains("authentication failed"), "{refusal}");
         let location = with_password("secret word\r\n");
-        open(&location).0.commit(&[put("a", "1")]).unwrap();
+        let (mut store, _) = open(&location);
+        // Lets the writer's token expire.
+        std::thread::sleep(std::time::Duration::from_millis(2500));
+        store.commit(&[put("a", "1")]).unwrap();
         assert_eq!(read(&location)["a"], "1");
     });
 }

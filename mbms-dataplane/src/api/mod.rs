@@ -156,7 +156,11 @@ async fn replace_table(
     let run = writer.run.clone();
     let replace = |manager: &mut Manager, table: &Name| manager.replace(table, flows);
     let outcome = writer.write(manager, table, replace).await?;
-    run.set_programmed();
+    let is_unfit =
+        |refusal: &Refusal| matches!(refusal.code, RefusalCode::Full | RefusalCode::Host);
+    if !outcome.refused.values().any(is_unfit) {
+        run.set_programmed();
+    }
     Ok(outcome)
 }
 

@@ -32,7 +32,9 @@ impl Directory {
     pub(super) fn set(&self, endpoints: &[String], options: ConnectOptions) {
         let mut entries = self.entries();
         // A member that is cut off from the rest then says so at once.
-        entries.options = options.with_require_leader(true);
+        entries.options = options
+            .with_require_leader(true)
+            .with_auto_token_refresh(true);
         entries.endpoints = endpoints.into();
         // The same member again, but on a new connection.
         entries.turn += endpoints.len();
