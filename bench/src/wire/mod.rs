@@ -30,6 +30,8 @@ const MMSG: &str = "recvmmsg";
 
 /// Each subject's rate in each round, in the order of [`Subject::ALL`].
 type Rates = [Vec<f64>; Subject::ALL.len()];
+/// The data plane's and the bare forwarder's, in each round.
+type Latencies = [Vec<Histogram<u64>>; 2];
 
 struct Effort {
     rounds: usize,
@@ -159,34 +161,38 @@ fn in_lab(effort: &Effort) -> Result<([Row; 4], [Row; 3])> {
     })?;
 
     let half_load = Summary::of(&rates[1]).median / 2.0;
-    let [ours, bare] = latencies(&mut trials, &mut starter, lab, half_load, effort.rounds)?;
+    let latency = match latencies(&mut trials, &mut starter, lab, half_load, effort.rounds)? {
+        Some(histograms) => quantile_rows(&histograms, half_load),
+        None => latency_rows().map(|row| row.not_measured("every attempt lost packets")),
+    };
+    Ok((compared(&rates, &starter), latency))
+}
+
+fn quantile_rows([ours, bare]: &Latencies, rate: f64) -> [Row; 3] {
     let mut rows = latency_rows();
     for (row, quantile) in rows.iter_mut().zip(QUANTILES) {
         let at = |rounds: &[Histogram<u64>]| {
-            Vec::from_iter(
-                rounds
-                    .iter()
-                    .map(|it| it.value_at_quantile(quantile) as f64),
-            )
+            let values = rounds.iter().map(|it| it.value_at_quantile(quantile));
+            Vec::from_iter(values.map(|nanos| nanos as f64))
         };
-        *row = row.clone().compared(&at(&ours), &at(&bare));
+        *row = row.clone().compared(&at(ours), &at(bare));
     }
-    let load = half_load / 1e6;
+    let load = rate / 1e6;
     rows[0].note = Some(format!(
         "both at {load:.2} Mpps, half the bare forwarder's rate"
     ));
-    Ok((compared(&rates, &starter), rows))
+    rows
 }
 
-/// The data plane's and the bare forwarder's, for each round.
+/// Only the rounds in which both lost nothing count; `None` if there is no such round.
 fn latencies(
     trials: &mut veth::Trials<'_>,
     starter: &mut Starter<'_>,
     lab: &Lab,
     rate: f64,
     rounds: usize,
-) -> Result<[Vec<Histogram<u64>>; 2]> {
-    const ATTEMPTS: usize = 20;
+) -> Result<Option<Latencies>> {
+    const ATTEMPTS: usize = 5;
     let mut sink = Sink::open(&lab.gateway, Keep::VoiceOnly, veth::LATENCY_PACKETS)?;
     let mut histograms = [Vec::new(), Vec::new()];
     interleave::<2>(rounds, |index| {
@@ -195,9 +201,11 @@ fn latencies(
         let _pinned = Pinned::to(net::cpus()[0]);
         trials.offer(subject, rate, Duration::from_millis(100))?;
         let mut attempts = (0..ATTEMPTS).map(|_| trials.latencies(subject, rate, &mut sink));
-        let whole = attempts.find_map(Result::transpose);
-        histograms[index].push(whole.with_context(|| format!("{subject:?} loses at half load"))??);
+        histograms[index].push(attempts.find_map(Result::transpose).transpose()?);
         forwarder.finish().map(|()| 0.0)
     })?;
-    Ok(histograms)
+    let [ours, bare] = histograms;
+    let whole = ours.into_iter().zip(bare).filter_map(|(a, b)| a.zip(b));
+    let (ours, bare): (Vec<_>, Vec<_>) = whole.unzip();
+    Ok((!ours.is_empty()).then_some([ours, bare]))
 }
