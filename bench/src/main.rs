@@ -3,6 +3,7 @@
 mod audit;
 mod claims;
 mod classifier;
+mod control;
 mod host;
 mod memory;
 mod net;
@@ -58,6 +59,10 @@ enum Benchmark {
     Restart,
     /// Flows coming and going, with malformed input
     Soak,
+    /// Durable activations over MB2-C beside fsync, and a restart with 10,000 bearers
+    Activations,
+    /// The takeover by a standby control process, and by the partner of a data plane
+    Takeover,
 }
 
 /// Measures mbms beside baselines. Wrong output fails the run; a missed requirement is reported.
@@ -126,6 +131,8 @@ fn run(arguments: &Arguments) -> Result<()> {
             Benchmark::Idle => claims::idle(arguments.quick),
             Benchmark::Scale => claims::scale(arguments.quick),
             Benchmark::Restart => claims::restart(arguments.quick),
+            Benchmark::Activations => control::activations(arguments.quick),
+            Benchmark::Takeover => control::takeover(arguments.quick),
             Benchmark::Soak => claims::soak(arguments.soak()),
         };
         rows.extend(measured.with_context(|| format!("{benchmark:?}"))?);

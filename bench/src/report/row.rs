@@ -20,6 +20,7 @@ pub(crate) enum Medium {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Unit {
     PacketsPerSecond,
+    PerSecond,
     Nanoseconds,
     Percent,
     Mebibytes,

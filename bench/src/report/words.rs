@@ -21,6 +21,7 @@ pub(super) fn number(value: f64) -> String {
 pub(super) fn quantity(value: f64, unit: Unit) -> String {
     let (scale, symbol) = match unit {
         Unit::PacketsPerSecond => (1e-6, " Mpps"),
+        Unit::PerSecond => (1.0, "/s"),
         Unit::Nanoseconds if value >= 1e6 => (1e-6, " ms"),
         Unit::Nanoseconds if value >= 1e3 => (1e-3, " µs"),
         Unit::Nanoseconds => (1.0, " ns"),

@@ -110,12 +110,12 @@ impl Talk {
         })
     }
 
-    /// The longest time without voice that ended after `since`, and the PDU that ended it.
-    pub fn longest_gap(&self, since: Instant) -> Result<(Duration, Heard)> {
+    /// The longest time without voice that ended after `since`.
+    pub fn longest_gap(&self, since: Instant) -> Result<Duration> {
         let voice: Vec<_> = self.heard().into_iter().filter(Heard::is_voice).collect();
         let gaps = voice.windows(2).filter(|pair| pair[1].at > since);
-        let gaps = gaps.map(|pair| (pair[1].at - pair[0].at, pair[1].clone()));
-        gaps.max_by_key(|(gap, _)| *gap).context("no voice came")
+        let gaps = gaps.map(|pair| pair[1].at - pair[0].at);
+        gaps.max().context("no voice came")
     }
 
     /// Stops talking, and gives the number of packets sent.
