@@ -292,8 +292,12 @@ impl State {
 
 impl Answer {
     /// The key under which the answer to a request of `host` is kept.
+    ///
+    /// End-to-End Identifiers mostly count up. Putting that first keeps a batch's keys together,
+    /// where digests alone would rewrite every page of a large store's index.
     pub(crate) fn key_for(host: &str, request: &Message) -> String {
-        format!("{host}/{}", hex::encode(request.fingerprint()))
+        let digest = hex::encode(request.fingerprint());
+        format!("{host}/{:08x}{digest}", request.end_to_end())
     }
 
     pub(crate) fn body(&self) -> Option<Avps> {
