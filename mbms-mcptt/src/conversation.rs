@@ -52,8 +52,9 @@ pub struct Conversation {
     floor_ssrc: u32,
     last_activity: Duration,
     phase: Phase,
-    /// The SSRC and Message Sequence Number of the last numbered message that was broadcast.
-    numbered: Option<(u32, u16)>,
+    /// The SSRC and Message Sequence Number of the last numbered message that was broadcast,
+    /// and when.
+    numbered: Option<(u32, u16, Duration)>,
     /// The last message that was broadcast, if it had no number, and when.
     unnumbered: Option<(Vec<u8>, Duration)>,
 }
@@ -74,13 +75,16 @@ impl Conversation {
     /// Maps a conversation. The message that started it is then passed to [`Self::floor`].
     pub fn start(timers: Timers, floor_ssrc: u32, now: Duration, out: &mut Vec<Action>) -> Self {
         out.push(Action::Map);
+        Self::resume(timers, floor_ssrc, now, timers.t16)
+    }
+
+    /// Takes up a conversation that was mapped before. Its next Map is due after `wait`.
+    pub fn resume(timers: Timers, floor_ssrc: u32, now: Duration, wait: Duration) -> Self {
         Self {
             timers,
             floor_ssrc,
             last_activity: now,
-            phase: Phase::Mapped {
-                t16: now + timers.t16,
-            },
+            phase: Phase::Mapped { t16: now + wait },
             numbered: None,
             unnumbered: None,
         }
@@ -111,12 +115,14 @@ impl Conversation {
             }
             return !is_copy;
         };
-        // Numbers wrap, and those of another floor control server are a series of their own.
-        let is_higher = self.numbered.is_none_or(|(ssrc, last)| {
-            ssrc != message.ssrc() || number.wrapping_sub(last).cast_signed() > 0
+        // Numbers wrap. Copies may differ in SSRC, but come together: after them, another SSRC is
+        // another floor control server, with a series of its own.
+        let is_higher = self.numbered.is_none_or(|(ssrc, last, time)| {
+            let is_new_series = ssrc != message.ssrc() && now >= time + self.timers.t16;
+            is_new_series || number.wrapping_sub(last).cast_signed() > 0
         });
         if is_higher {
-            (self.numbered, self.unnumbered) = (Some((message.ssrc(), number)), None);
+            (self.numbered, self.unnumbered) = (Some((message.ssrc(), number, now)), None);
         }
         is_higher
     }
@@ -175,6 +181,13 @@ impl Conversation {
                 self.phase = unmapping(c17 + 1);
             }
             Phase::Unmapping { .. } => out.extend([Action::Unmap, Action::Release]),
+        }
+    }
+
+    /// The listeners were paged to unicast, from where a further Map would bring them back.
+    pub fn stop_mapping(&mut self) {
+        if let Phase::Mapped { t16 } = &mut self.phase {
+            *t16 = Duration::MAX;
         }
     }
 

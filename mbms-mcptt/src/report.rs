@@ -45,17 +45,21 @@ impl Report {
     /// Reads the body of a SIP MESSAGE.
     pub fn from_body(body: &Body) -> Result<Self, BadBody> {
         let mut report = USAGE.read(body, |root| {
+            if root.child(LISTENING).or(root.child(SUSPENSION)).is_none() {
+                return Err(BadBody::malformed("the XML holds no report"));
+            }
             let listening = root.children(LISTENING).map(Listening::read);
-            let suspension = root.children(SUSPENSION).map(Suspension::read);
+            // The schema lets one go without its status, and it then says nothing.
+            let stated = root
+                .children(SUSPENSION)
+                .filter(|it| it.child(SUSPENSION).is_some());
+            let suspension = stated.map(Suspension::read);
             Ok(Self {
                 user: None,
                 listening: listening.collect::<Result<_, _>>()?,
                 suspension: suspension.collect::<Result<_, _>>()?,
             })
         })?;
-        if report == Self::default() {
-            return Err(BadBody::malformed("the XML holds no report"));
-        }
         report.user = xml::read_user(body)?;
         Ok(report)
     }

@@ -27,6 +27,8 @@ struct Letter {
     is_ipv6: bool,
     /// The user's changes that it covers.
     changes: u64,
+    /// Whether the response said that the user is not there, and so has nothing to forget.
+    is_gone: bool,
 }
 
 /// A letter, and why it failed if it did.
@@ -72,19 +74,23 @@ fn next_letters(state: &State, under_way: &BTreeSet<Id>, most: usize) -> Vec<Let
             announcement: user.announcement(id, state),
             is_ipv6: bearers.next().is_some_and(|first| first.spec.is_ipv6()),
             changes: user.changes,
+            is_gone: false,
         })
     });
     letters.take(most).collect()
 }
 
-async fn send(agent: Arc<Agent>, audio: Audio, letter: Letter) -> Outcome {
+async fn send(agent: Arc<Agent>, audio: Audio, mut letter: Letter) -> Outcome {
     // While the user's bearers wait for their TMGIs, there is nothing to tell.
     let failure = match &letter.to {
         Some(to) if !letter.announcement.bearers.is_empty() => {
             let body = letter.announcement.to_body(&audio, letter.is_ipv6);
             match agent.send(to, &body).await {
                 Ok(200..300) => None,
-                Ok(status) => Some(format!("SIP status {status}")),
+                Ok(status) => {
+                    letter.is_gone = matches!(status, 404 | 410 | 480 | 604);
+                    Some(format!("SIP status {status}"))
+                }
                 Err(error) => Some(error.to_string()),
             }
         }
@@ -97,11 +103,16 @@ async fn record(hub: &Hub, outcomes: &[Outcome]) -> Result<(), crate::refusal::R
     let edit = hub.edit(|state| {
         let mut draft = Draft::new(state);
         for (letter, failure) in outcomes {
-            if let Some(user) = draft.known(&letter.user)
-                && user.changes == letter.changes
-            {
-                user.withdrawn.clear();
-                (user.changes, user.failure) = (0, failure.clone());
+            let Some(user) = draft.known(&letter.user) else {
+                continue;
+            };
+            let told = &letter.announcement;
+            let has_arrived = failure.is_none() && !told.bearers.is_empty();
+            (user.musiks).retain(|musik| !has_arrived || told.musik.as_ref() != Some(musik));
+            if user.changes == letter.changes {
+                user.withdrawn.retain(|_| !has_arrived && !letter.is_gone);
+                user.changes = u64::from(has_arrived && !user.musiks.is_empty());
+                user.failure.clone_from(failure);
             }
         }
         draft.edits()

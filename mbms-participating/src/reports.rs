@@ -111,7 +111,7 @@ fn follow(listening: &mut Listening, status: &report::Listening) {
         }
         (Some(_), true) => {}
         (Some(session), false) => drop(listening.sessions.remove(session)),
-        (None, true) if status.general_purpose == Some(true) => {}
+        // The general purpose subchannel alone means that no Map has been received.
         (None, _) => listening.sessions.clear(),
     }
     if let Some(general_purpose) = status.general_purpose {

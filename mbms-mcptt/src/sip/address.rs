@@ -49,6 +49,8 @@ pub(super) fn record_in(value: &str) -> Option<Id> {
     // P-Asserted-Identity may list a tel URI first.
     (leading.and_then(|(_, address)| record(&address.uri)))
         .or_else(|| value.split(',').find_map(first))
+        // The parser takes no display name with an escaped quote.
+        .or_else(|| first(value.rsplit_once('<')?.1.split_once('>')?.0))
 }
 
 fn record(uri: &SipUri) -> Option<Id> {

@@ -14,6 +14,8 @@ use crate::{Body, Id};
 
 /// The longest message. A UDP datagram holds no more.
 pub(super) const MAX_LEN: usize = 65_507;
+/// The time that headers take to read grows with the square of their number.
+const MAX_LINES: usize = 200;
 const DEFAULT_PORT: u16 = 5060;
 const SERVICE: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 
@@ -37,6 +39,8 @@ impl Head {
     /// `None` if it is no SIP, or cannot be answered.
     pub(super) fn parse(octets: &[u8]) -> Option<Self> {
         let len = head_len(octets)?;
+        let lines = octets[..len].split(|octet| *octet == b'\n');
+        (lines.count() <= MAX_LINES).then_some(())?;
         // A display name in another encoding should not cost the message.
         let text = String::from_utf8_lossy(&octets[..len]).into_owned();
         let source = Bytes::from(text);
@@ -78,10 +82,11 @@ impl Head {
         Some(values?.join("\n"))
     }
 
-    /// Who sent it: as the network asserts, or else as the sender says.
+    /// Who sent it: as the network asserts, or if it asserts nothing as the sender says.
     pub(super) fn sender(&self) -> Option<Id> {
-        let asserted = self.headers.get_raw(&Name::from("P-Asserted-Identity"));
-        let mut values = asserted.chain(self.headers.get_raw(&Name::FROM));
+        let asserted = Some(Name::from("P-Asserted-Identity"));
+        let name = asserted.filter(|name| self.headers.contains(name));
+        let mut values = self.headers.get_raw(&name.unwrap_or(Name::FROM));
         values.find_map(|value| record_in(value))
     }
 
@@ -239,6 +244,15 @@ mod tests {
         }
         let head = Head::parse(REQUEST.replace(";rport", "").as_bytes()).unwrap();
         assert_eq!(head.reply_address(source).port(), 5062);
+    }
+
+    #[test]
+    fn from_does_not_stand_in_for_an_asserted_identity_and_headers_are_limited() {
+        let parse = |old, new: &str| Head::parse(REQUEST.replace(old, new).as_bytes());
+        assert_eq!(parse("<sips:", "<tel:").unwrap().sender(), None);
+        let unasserted = parse("P-Asserted", "P-Preferred").unwrap();
+        assert_eq!(unasserted.sender().unwrap().as_str(), "sip:b@host");
+        assert!(parse("i: 7\r\n", &"x: y\r\n".repeat(MAX_LINES)).is_none());
     }
 
     #[test]

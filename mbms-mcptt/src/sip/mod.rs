@@ -175,7 +175,7 @@ impl Agent {
         mut status: watch::Receiver<u16>,
     ) -> io::Result<u16> {
         let mut slot = self.to_proxy.lock().await;
-        let connection = match slot.take().filter(Connection::is_open) {
+        let connection = match slot.take().filter(Connection::takes_requests) {
             Some(open) => open,
             None => Connection::dial(self.shared.clone()).await?,
         };

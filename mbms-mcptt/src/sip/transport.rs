@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -72,6 +73,7 @@ pub(super) async fn serve_connections(shared: Arc<Shared>, listener: TcpListener
 #[derive(Debug)]
 pub(super) struct Connection {
     outbox: mpsc::Sender<Vec<u8>>,
+    is_read_out: Arc<AtomicBool>,
     _task: JoinSet<()>,
 }
 
@@ -94,11 +96,14 @@ impl Connection {
             outbox: Some(outbox.clone()),
         };
         let mut task = JoinSet::new();
+        let is_read_out = Arc::<AtomicBool>::default();
+        let flag = is_read_out.clone();
         task.spawn(async move {
             let _ = stream.set_nodelay(true);
             let (reader, mut writer) = stream.split();
             let reading = async {
                 let _ = read(&shared, reader, &origin).await;
+                flag.store(true, Ordering::Relaxed);
                 // The peer may have shut only its own direction, and still wait for responses.
                 tokio::time::sleep(Duration::from_millis(500)).await;
             };
@@ -115,12 +120,18 @@ impl Connection {
         });
         Self {
             outbox,
+            is_read_out,
             _task: task,
         }
     }
 
     pub(super) fn is_open(&self) -> bool {
         !self.outbox.is_closed()
+    }
+
+    /// Whether a response can still come on it.
+    pub(super) fn takes_requests(&self) -> bool {
+        self.is_open() && !self.is_read_out.load(Ordering::Relaxed)
     }
 
     pub(super) fn outbox(&self) -> mpsc::Sender<Vec<u8>> {

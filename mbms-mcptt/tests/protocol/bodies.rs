@@ -89,6 +89,16 @@ fn a_report_is_read_in_every_form() {
 }
 
 #[test]
+fn a_suspension_without_a_status_costs_nothing_else() {
+    let status = "<mbms-suspension-status>not-suspending</mbms-suspension-status>";
+    let report = Report::from_body(&body(USAGE, REPORT.replace(status, ""))).unwrap();
+    assert_eq!(
+        (report.listening, report.suspension),
+        (expected().listening, vec![])
+    );
+}
+
+#[test]
 fn a_bad_report_gets_its_status() {
     let with = |extra: String| REPORT.replace("<version>", &(extra + "<version>"));
     let entity = "?><!DOCTYPE a [<!ENTITY e \"listening\">]>";

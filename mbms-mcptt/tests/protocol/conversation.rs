@@ -97,9 +97,23 @@ fn taken_and_idle_go_out_once_with_our_ssrc() {
 #[test]
 fn sequence_numbers_wrap_and_begin_anew_with_another_server() {
     let mut bench = Bench::start();
-    for (ssrc, number, sent) in [(7, 65_535, 1), (7, 0, 1), (7, 65_535, 0), (8, 65_000, 1)] {
-        assert_eq!(bench.floor(0, &floor(IDLE, ssrc, number)).len(), sent);
+    for (at, ssrc, number, sent) in [
+        (0, 7, 65_535, 1),
+        (0, 7, 0, 1),
+        (1, 8, 0, 0),
+        (2, 8, 65_535, 0),
+        (600, 7, 65_535, 0),
+        (600, 8, 65_000, 1),
+    ] {
+        assert_eq!(bench.floor(at, &floor(IDLE, ssrc, number)).len(), sent);
     }
+}
+
+#[test]
+fn no_map_follows_paging() {
+    let mut bench = Bench::start();
+    bench.conversation.stop_mapping();
+    assert_eq!(bench.run(30_000), [(30_000, Unmap)]);
 }
 
 #[test]

@@ -11,6 +11,13 @@ use crate::refusal::{Code, Refusal};
 use crate::state::{Edit, Slot};
 
 type Answer = Result<StatusCode, Refusal>;
+type Supplied = Result<Body<MasterKey>, Refusal>;
+
+/// The parser's own words could repeat the key.
+fn read(body: Supplied) -> Result<MasterKey, Refusal> {
+    let form = "a key is a JSON object of id, master_key and master_salt: 8, 32 and 24 hex digits";
+    body.map(|key| key.0).map_err(|it| it.code.because(form))
+}
 
 #[derive(Serialize)]
 pub(super) struct KeyView {
@@ -27,16 +34,16 @@ impl KeyView {
     }
 }
 
-pub(super) async fn put_mscck(app: Shared, Named(name): Named, key: Body<MasterKey>) -> Answer {
-    set(app, Slot::Mscck(name), Some(key.0)).await
+pub(super) async fn put_mscck(app: Shared, Named(name): Named, key: Supplied) -> Answer {
+    set(app, Slot::Mscck(name), Some(read(key)?)).await
 }
 
 pub(super) async fn delete_mscck(app: Shared, Named(name): Named) -> Answer {
     set(app, Slot::Mscck(name), None).await
 }
 
-pub(super) async fn put_musik(app: Shared, Named(name): Named, key: Body<MasterKey>) -> Answer {
-    set(app, Slot::Musik(name), Some(key.0)).await
+pub(super) async fn put_musik(app: Shared, Named(name): Named, key: Supplied) -> Answer {
+    set(app, Slot::Musik(name), Some(read(key)?)).await
 }
 
 pub(super) async fn delete_musik(app: Shared, Named(name): Named) -> Answer {

@@ -17,6 +17,8 @@ use crate::state::{Bearer, Draft, Listening, Offer, State};
 
 /// These keep an announcement within one SIP message, and a request within a moment's work.
 const MAX_BEARERS_OF_A_USER: usize = 16;
+const MAX_AREAS_OF_A_USER: usize = 400;
+const MAX_MUSIKS_OF_A_USER: usize = 64;
 const MAX_MUSIK_GROUPS: usize = 64;
 const MAX_USERS_OF_A_REQUEST: usize = 10_000;
 
@@ -53,7 +55,12 @@ pub(super) struct Recipient {
 }
 
 impl Recipient {
-    fn add_to(&self, draft: &mut Draft<'_>, bearers: &[(&Name, &Bearer)]) -> Result<(), Refusal> {
+    fn add_to(
+        &self,
+        state: &State,
+        draft: &mut Draft<'_>,
+        bearers: &[(&Name, &Bearer)],
+    ) -> Result<(), Refusal> {
         let id = &self.id;
         let require = |holds, rule: &str| Code::Invalid.unless(holds, format_args!("{id}: {rule}"));
         let takes_key = |name| {
@@ -82,7 +89,20 @@ impl Recipient {
             };
             user.bearers.insert((*name).clone(), offer);
         }
-        user.musik.clone_from(&self.musik);
+        if let Some(new) = &self.musik {
+            (user.musiks).retain(|old| (old.kind, &old.groups) != (new.kind, &new.groups));
+            user.musiks.push(new.clone());
+        }
+        require(
+            user.musiks.len() <= MAX_MUSIKS_OF_A_USER,
+            "64 MuSiK downloads wait already",
+        )?;
+        let all = user.bearers.keys().filter_map(|it| state.bearers.get(it));
+        let areas: usize = all.map(|it| it.spec.service_areas.len()).sum();
+        require(
+            areas <= MAX_AREAS_OF_A_USER,
+            "a user's bearers have at most 400 service areas in all",
+        )?;
         user.changes += 1;
         let is_few = user.bearers.len() <= MAX_BEARERS_OF_A_USER;
         require(is_few, "a user has at most 16 bearers")
@@ -97,7 +117,7 @@ pub(super) async fn announce(
     Code::Conflict.unless(has_sip, "participating.sip is not configured")?;
     let change = app.hub.change(|state, _| {
         let (bearers, mut draft) = (request.bearers(state)?, Draft::new(state));
-        (request.users.iter()).try_for_each(|user| user.add_to(&mut draft, &bearers))?;
+        (request.users.iter()).try_for_each(|user| user.add_to(state, &mut draft, &bearers))?;
         Ok((draft.edits(), StatusCode::ACCEPTED))
     });
     change.await
@@ -113,6 +133,8 @@ pub(super) async fn cancel(
             let Some(user) = draft.known(id) else {
                 continue;
             };
+            // One that has failed is tried again.
+            user.changes += u64::from(!user.withdrawn.is_empty());
             for (name, bearer) in &bearers {
                 user.withdraw(name, bearer);
                 user.bearers.remove(name);

@@ -31,6 +31,11 @@ impl Engine {
                 (header.dscp, header.ttl) = (media.dscp, GeneralPurpose::TTL);
                 header
             });
+            // Headers that the BM-SC compresses do not reach the bearer.
+            if inner.is_some() && bearer.spec.rohc.mode == RohcMode::Bmsc {
+                let headers = 8 * LONGEST_HEADER * PACKETS_A_SECOND;
+                flow.max_bit_rate = flow.max_bit_rate.map(|rate| rate + headers);
+            }
             let input = Input::new(media.at(group.media_port), media.senders());
             flow.feeds.push(Feed::new(input, inner));
         }
@@ -62,12 +67,7 @@ impl Engine {
         };
         flow.rohc = (spec.rohc.mode == RohcMode::Local)
             .then(|| Rohc::new(spec.max_cid(), spec.subchannels.iter().map(rule).collect()));
-        // Headers that the BM-SC compresses do not reach the bearer.
-        let headers = match spec.rohc.mode {
-            RohcMode::Bmsc => spec.subchannels.len() as u64 * 8 * LONGEST_HEADER * PACKETS_A_SECOND,
-            _ => 0,
-        };
-        flow.max_bit_rate = Some(u64::from(spec.bit_rate) + headers);
+        flow.max_bit_rate = Some(spec.bit_rate.into());
         flow
     }
 
@@ -82,9 +82,13 @@ impl Engine {
 
     /// Goes on with the conversations that the data plane has carried through our restart.
     pub(crate) fn resume(&mut self, state: &State, table: &Table, now: Duration) {
-        for (name, feed, _) in feeds(state, table) {
+        for ((name, feed, _), index) in feeds(state, table).into_iter().zip(0..) {
             if let Some(inner) = &feed.inner {
-                let _ = self.start(state, name, inner.destination, now);
+                // In one burst the same Maps would exceed the bearer's rate in every round. Steps
+                // of the golden ratio spread any run of them evenly.
+                let share = (f64::from(index) * 0.618_034).fract();
+                let wait = self.config.timers().t16.mul_f64(share);
+                let _ = self.start(state, name, inner.destination, now, Some(wait));
             }
         }
     }

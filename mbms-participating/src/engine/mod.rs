@@ -109,7 +109,7 @@ impl Engine {
             return;
         };
         let free = self.pools.free_subchannel(state, bearer);
-        let started = free.map(|subchannel| self.start(state, group, subchannel, now));
+        let started = free.map(|subchannel| self.start(state, group, subchannel, now, None));
         if let Err(reason) = started.unwrap_or(Err(Obstacle::BearerFull))
             && (self.refused_at.get(group)).is_none_or(|last| now >= *last + REFUSAL_INTERVAL)
         {
@@ -122,12 +122,14 @@ impl Engine {
         }
     }
 
+    /// With a `wait`, it is taken up again after a restart, and that is the time to its next Map.
     fn start(
         &mut self,
         state: &State,
         group: &Name,
         subchannel: SocketAddr,
         now: Duration,
+        wait: Option<Duration>,
     ) -> Result<(), Obstacle> {
         let mut floor_ssrc = fastrand::u32(..);
         while self.talks.values().any(|it| it.floor_ssrc == floor_ssrc) {
@@ -144,7 +146,10 @@ impl Engine {
         }
         let mut actions = Vec::new();
         let talk = Talk {
-            conversation: Conversation::start(self.config.timers(), floor_ssrc, now, &mut actions),
+            conversation: match wait {
+                None => Conversation::start(self.config.timers(), floor_ssrc, now, &mut actions),
+                Some(wait) => Conversation::resume(self.config.timers(), floor_ssrc, now, wait),
+            },
             had_listeners: has_listeners(&self.config, state, &route),
             is_carried: false,
             floor_ssrc,

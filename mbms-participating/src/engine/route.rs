@@ -15,8 +15,8 @@ use crate::state::{Bearer, Slot, State};
 pub(super) const PACKETS_A_SECOND: u64 = 50;
 /// IPv6, UDP and RTP.
 pub(super) const LONGEST_HEADER: u64 = 60;
-/// What ROHC leaves of a header on average, at worst: with IPv6, large CIDs and full headers.
-const COMPRESSED_HEADER: u64 = 8;
+/// What ROHC leaves of a header on average, with changes of talker but without periodic full ones.
+const COMPRESSED_HEADER: u64 = 6;
 /// A Floor Taken and a Floor Idle each second.
 const FLOOR_BIT_RATE: u64 = 2000;
 
@@ -93,10 +93,11 @@ impl Route {
             }),
             floor_ssrc: (spec.layout == Layout::FloorSsrc).then_some(floor_ssrc),
         };
-        let header = match (spec.rohc.mode, media) {
-            (RohcMode::Off, SocketAddr::V4(_)) => LONGEST_HEADER - 20,
-            (RohcMode::Off, SocketAddr::V6(_)) => LONGEST_HEADER,
-            _ => COMPRESSED_HEADER,
+        let full = LONGEST_HEADER - if media.is_ipv4() { 20 } else { 0 };
+        let packets_a_period = u64::from(spec.rohc.full_header_period_ms) * PACKETS_A_SECOND / 1000;
+        let header = match spec.rohc.mode {
+            RohcMode::Off => full,
+            _ => COMPRESSED_HEADER + full.div_ceil(packets_a_period.max(1)),
         };
         let mut route = Self {
             group: group.id.clone(),

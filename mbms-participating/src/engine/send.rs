@@ -53,7 +53,9 @@ impl Engine {
         let route = route.ok_or_else(|| Code::Conflict.because("the group has no conversation"))?;
         let (ssrc, group) = (route.ssrc, route.group.clone());
         let paging = Message::Paging { ssrc, group }.to_bytes();
-        Ok(self.send(state, &route.control, &route.mscck(), paging)?)
+        self.send(state, &route.control, &route.mscck(), paging)?;
+        self.step(state, name, |it, _, _| it.stop_mapping());
+        Ok(())
     }
 
     /// Sends a message on the general purpose subchannel of a bearer.

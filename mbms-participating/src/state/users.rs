@@ -13,6 +13,8 @@ use crate::events::Event;
 use crate::refusal::{Code, Refusal};
 
 const MAX_USERS: usize = 100_000;
+/// The cancellations that are kept for a user who cannot be reached.
+const MAX_WITHDRAWN: usize = 32;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -20,7 +22,8 @@ pub(crate) struct User {
     /// Where announcements go. A user who has only reported has none.
     pub(crate) uri: Option<Address>,
     pub(crate) bearers: BTreeMap<Name, Offer>,
-    pub(crate) musik: Option<MusikDownload>,
+    /// The downloads that have yet to arrive. An announcement has room for one.
+    pub(crate) musiks: Vec<MusikDownload>,
     /// What the next announcement cancels.
     pub(crate) withdrawn: BTreeSet<Tmgi>,
     /// The changes since the last announcement that came to an end. If any, another is due.
@@ -55,6 +58,9 @@ impl User {
     /// Makes the next announcement cancel this TMGI, if the bearer was announced.
     pub(crate) fn withdraw(&mut self, name: &Name, bearer: &Bearer) {
         if let Some(tmgi) = bearer.tmgi.filter(|_| self.bearers.contains_key(name)) {
+            if self.withdrawn.len() == MAX_WITHDRAWN {
+                self.withdrawn.pop_first();
+            }
             self.withdrawn.insert(tmgi.0.into());
             self.changes += 1;
         }
@@ -80,12 +86,13 @@ impl User {
         Announcement {
             user: Some(id.clone()),
             bearers,
-            musik: self.musik.clone(),
+            musik: self.musiks.first().cloned(),
         }
     }
 
     fn is_void(&self) -> bool {
-        self.bearers.is_empty() && self.listening.is_empty() && self.changes == 0
+        let is_told = self.withdrawn.is_empty() && self.changes == 0;
+        is_told && self.bearers.is_empty() && self.listening.is_empty()
     }
 }
 
@@ -127,6 +134,11 @@ impl State {
         };
         changed.map(event).collect()
     }
+}
+
+/// What a client must know to hear a bearer. After a change it is deaf until it says otherwise.
+fn reception(bearer: &Bearer) -> Option<(Option<announcement::GeneralPurpose>, Option<u16>)> {
+    (bearer.announcement()).map(|told| (told.general_purpose, told.rohc_max_cid))
 }
 
 /// Changed copies of users, on their way to being edits.
@@ -174,6 +186,8 @@ impl<'a> Draft<'a> {
             let Some(user) = self.known(id) else { continue };
             if new.is_none_or(|new| new.tmgi != old.tmgi) {
                 user.withdraw(name, old);
+            } else if new.is_some_and(|new| reception(new) != reception(old)) {
+                user.listening.remove(name);
             }
             match new {
                 Some(_) => user.changes += u64::from(user.bearers.contains_key(name)),

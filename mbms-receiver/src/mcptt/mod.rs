@@ -100,15 +100,21 @@ impl McpttClient {
             return;
         };
         *is_monitored = listening;
-        if bearer.general_purpose.is_some() || !listening {
-            self.statuses.push(Listening {
-                listening,
-                session: None,
-                general_purpose: Some(listening),
-                tmgis: vec![tmgi],
-            });
-        }
         (self.mappings).retain(|_, mapping| listening || mapping.tmgi != tmgi);
+        // A status without a session says that there is none, so it is only for that case.
+        let mapped = self.mappings.iter().filter(|(_, it)| it.tmgi == tmgi);
+        let mut sessions: Vec<_> = mapped.map(|(id, _)| Some(id.clone())).collect();
+        let general_purpose = (bearer.general_purpose.is_some() || !listening).then_some(listening);
+        if sessions.is_empty() && general_purpose.is_some() {
+            sessions.push(None);
+        }
+        self.statuses
+            .extend(sessions.into_iter().map(|session| Listening {
+                listening,
+                session,
+                general_purpose,
+                tmgis: vec![tmgi],
+            }));
     }
 
     /// Takes a packet from a bearer, and returns whether it is the voice of one of its groups.

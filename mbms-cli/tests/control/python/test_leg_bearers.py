@@ -209,8 +209,10 @@ class Interface(Leg):
             ("bearers/utf16", json.dumps(BEARER).encode("utf-16"), 201),
         ]:
             self.assertEqual(self.api.call("PUT", path, body)[0], status, path)
-        _, refusal = self.api.call("PUT", "bearers/city/mscck", MSCCK | {"master_key": "a1" * 15})
-        self.assertIn("master_key: must be 32 hex digits", refusal["message"])
+        for key in (MSCCK | {"master_key": "a1" * 15}, json.dumps(MSCCK)):
+            _, refusal = self.api.call("PUT", "bearers/city/mscck", key)
+            self.assertIn("hex digits", refusal["message"])
+            self.assertNotIn("a1a1", refusal["message"])
 
     def test_a_bad_setting_is_named(self):
         sip = '[participating.sip]\nlisten = "127.0.0.1:5060"\nproxy = "127.0.0.1:5070"\n'

@@ -136,7 +136,9 @@ class Announcements(Sip):
         self.bearer()
         self.announce()
         proxy.take()
+        ask(message(listening("listening").encode(), sender=ALICE))
         self.bearer(rohc={"mode": "local"})
+        self.assertEqual(self.listeners(), {})
         self.assertIn("mcptt-mbms-rohc", proxy.take().outline())
         ask(message(listening("listening").encode(), sender=ALICE))
 
@@ -148,13 +150,28 @@ class Announcements(Sip):
 
         until("the response", lambda: not self.api("GET", "announcements")[ALICE]["pending"])
         cancelled = "announcement(TMGI=00000200f110) version=1"
-        self.api("POST", "cancellations", {"bearers": ["city"], "users": [ALICE, BOB]})
-        self.assertEqual(proxy.take().outline(), cancelled)
+        for status, event in [(503, "announcement_failed"), (200, "announced")]:
+            self.api("POST", "cancellations", {"bearers": ["city"], "users": [ALICE, BOB]})
+            self.assertEqual(proxy.take(status).outline(), cancelled)
+            self.events.next(event)
         self.announce()
         self.assertIn("QCI", proxy.take().outline())
         self.api("DELETE", "bearers/city")
         self.assertEqual(proxy.take().outline(), cancelled)
         until("no users", lambda: self.api("GET", "announcements") == {})
+
+    def test_each_musik_has_a_message_and_the_size_is_bounded(self):
+        self.begin(SIP)
+        proxy = self.proxy()
+        for name in "ab":
+            self.bearer(name, service_areas=list(range(256)))
+        musiks = [{"kind": "default"}, {"kind": "explicit", "groups": ["sip:fire@x"]}]
+        users = [*({"id": ALICE, "musik": it} for it in musiks), {"id": ALICE}]
+        self.api("POST", "announcements", {"bearers": ["a"], "users": users})
+        for musik in musiks:
+            self.assertIn(f"mbms-{musik['kind']}MuSiK-download", proxy.take().outline())
+        body = {"bearers": ["b"], "users": [{"id": ALICE}]}
+        self.assertEqual(self.api.call("POST", "announcements", body)[0], 400)
 
     def test_retransmission_failure_and_a_crash(self):
         self.begin(SIP)

@@ -170,6 +170,22 @@ class Subchannels(Leg):
         expected = map_of(bearer, "fire", bearer["tmgi"], 0x10, self.floor_ssrc("fire"), 6000)
         until("its Map", lambda: self.next_to(bearer, GENERAL).payload == expected)
 
+    def test_no_map_is_policed_after_a_restart(self):
+        self.begin()
+        control = self.bearer("control", subchannels=[], bit_rate=150_000)
+        pool = [f"239.0.0.2:{6000 + it}" for it in range(25)]
+        self.bearer(general_purpose=None, mapped_by="control", subchannels=pool, bit_rate=10**7)
+        names = [f"g{it}" for it in range(25)]
+        for name in names:
+            self.talk(self.api("PUT", f"groups/{name}", {"id": name + "x" * 250, "bearer": "city"}))
+        self.crash()
+        unheard = {self.floor_ssrc(name).to_bytes(4) for name in names}
+        for _ in range(1000):
+            unheard.discard(self.on_air(control)[-12:-8])
+            if not unheard:
+                break
+        self.assertEqual(unheard, set())
+
     def test_libsrtp_takes_every_message_and_no_index_comes_twice(self):
         self.begin()
         bearer, fire = self.bearer(), self.group("fire")
