@@ -4,6 +4,7 @@ mod audit;
 mod claims;
 mod classifier;
 mod control;
+mod conversations;
 mod host;
 mod memory;
 mod net;
@@ -47,6 +48,8 @@ enum Benchmark {
     Participating,
     /// Nanoseconds in each stage of the pipeline
     Stages,
+    /// The timers of 1,000 conversations in the participating function
+    Conversations,
     /// The XDP classifier with 10,000 flows, beside a program that only drops
     Classifier,
     /// Rate without loss and latency over veth, beside forwarders that do no processing
@@ -126,6 +129,7 @@ fn run(arguments: &Arguments) -> Result<()> {
             Benchmark::Portable => memory.portable().map(|row| vec![row]),
             Benchmark::Participating => memory.participating().map(|row| vec![row]),
             Benchmark::Stages => memory.stages(),
+            Benchmark::Conversations => conversations::rows(arguments.quick),
             Benchmark::Classifier => classifier::rows(rounds.into()),
             Benchmark::Wire => wire::rows(arguments.quick, arguments.outside.as_ref()),
             Benchmark::Idle => claims::idle(arguments.quick),
