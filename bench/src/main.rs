@@ -80,6 +80,9 @@ struct Arguments {
     /// How many rounds each in-memory row takes [default: 31, or 7 with --quick]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
+    /// Also draw the figures as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<std::path::PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -148,6 +151,10 @@ fn run(arguments: &Arguments) -> Result<()> {
     };
     // A reader that has gone away is no failure.
     let _ = std::io::stdout().write_all(text.as_bytes());
+    if let Some(path) = &arguments.chart {
+        std::fs::write(path, report.chart())
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
     Ok(())
 }
 

@@ -13,6 +13,7 @@ use crate::shell::{self, Run, cargo, command};
 pub(crate) fn run() -> Result<()> {
     let files = shell::files_below("")?;
     let mut checks = rust_checks(&files);
+    checks.extend(portable_check());
     checks.extend(python_checks(&files)?);
     let failures: Vec<_> = (checks.iter_mut())
         .filter_map(|check| Some(format!("\n  {:#}", check.run().err()?)))
@@ -46,6 +47,22 @@ fn rust_checks(files: &[PathBuf]) -> Vec<Command> {
     doc.env("RUSTDOCFLAGS", "--deny warnings");
     checks.push(doc);
     checks
+}
+
+/// The crates that have vector code must also build without it.
+fn portable_check() -> Option<Command> {
+    const TARGET: &str = "aarch64-unknown-linux-gnu";
+    let installed = command("rustup", &["target", "list", "--installed"]).read();
+    if !installed.is_ok_and(|targets| targets.contains(TARGET)) {
+        eprintln!("Installing with rustup: {TARGET}");
+        if let Err(error) = command("rustup", &["target", "add", TARGET]).run() {
+            eprintln!("warning: the build for {TARGET} is not checked: {error:#}");
+            return None;
+        }
+    }
+    let mut clippy = cargo(&["clippy", "-p", "mbms-rohc", "-p", "mbms-wire"]);
+    clippy.args(["--target", TARGET, "--", "--deny", "warnings"]);
+    Some(clippy)
 }
 
 fn python_checks(files: &[PathBuf]) -> Result<Vec<Command>> {

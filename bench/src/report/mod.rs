@@ -1,5 +1,6 @@
 //! What a run found, as a table or as JSON.
 
+mod chart;
 mod row;
 mod words;
 
@@ -27,6 +28,10 @@ impl Report {
             rows,
             rohc,
         }
+    }
+
+    pub(crate) fn chart(&self) -> String {
+        chart::draw(&self.rows)
     }
 }
 
