@@ -74,7 +74,7 @@ struct Arguments {
     /// The rows to run [default: all]
     #[arg(value_name = "ROW")]
     rows: Vec<Benchmark>,
-    /// Fewer and shorter rounds
+    /// Fewer and shorter rounds; `conversations` and `takeover` run only if they are named
     #[arg(long)]
     quick: bool,
     /// How many rounds each in-memory row takes [default: 31, or 7 with --quick]
@@ -94,6 +94,14 @@ struct Arguments {
 }
 
 impl Arguments {
+    fn includes(&self, benchmark: Benchmark) -> bool {
+        let waits_for_timers = matches!(benchmark, Benchmark::Conversations | Benchmark::Takeover);
+        match self.rows[..] {
+            [] => !(self.quick && waits_for_timers),
+            _ => self.rows.contains(&benchmark),
+        }
+    }
+
     fn soak(&self) -> Duration {
         let default = match (self.quick, self.rows.is_empty()) {
             (true, _) => 4,
@@ -111,7 +119,7 @@ fn run(arguments: &Arguments) -> Result<()> {
     let mut memory = InMemory::new(rounds.into());
     let (mut rows, mut rohc) = (Vec::new(), None);
     for benchmark in Benchmark::value_variants() {
-        if !(arguments.rows.is_empty() || arguments.rows.contains(benchmark)) {
+        if !arguments.includes(*benchmark) {
             continue;
         }
         let measured = match benchmark {

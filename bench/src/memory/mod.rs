@@ -124,11 +124,11 @@ impl InMemory {
                 "Stage: parse, find flow, outer headers, count",
             ),
             ("stage-police", "Stage: police"),
-            ("stage-sync", "Stage: SYNC, with its closing PDUs"),
             ("stage-rohc", "Stage: ROHC 0x0101"),
+            ("stage-sync", "Stage: SYNC, with its closing PDUs"),
         ];
-        let with = |police, sync| {
-            let (rohc, feed) = (false, false);
+        let with = |police, rohc| {
+            let (sync, feed) = (false, false);
             let stages = Stages {
                 police,
                 sync,
@@ -137,11 +137,11 @@ impl InMemory {
             };
             Worker::audited(Shape::THOUSAND_FLOWS, stages, Simd::detect())
         };
-        let [bare, policed, synced] =
+        let [bare, policed, compressed] =
             &mut [with(false, false)?, with(true, false)?, with(true, true)?];
         let rounds = self.rounds;
         let (touch, whole) = self.baselines()?;
-        let workers = [touch, bare, policed, synced, whole];
+        let workers = [touch, bare, policed, compressed, whole];
         let nanos: [_; 5] =
             on_one_cpu(|| interleave(rounds, |which| Ok(1e9 / workers[which].round()?)))?;
         let mut before = vec![0.0; rounds];

@@ -45,13 +45,13 @@ fn rate_rows() -> [Row; 4] {
         row("wire", "AF_XDP, under 0.01% loss")
             .beside(BARE, "wire_vs_bare_xsk")
             .require(Bound::RatioAtLeast(0.9)),
-        row("wire-mmsg", "AF_XDP, the same")
+        row("wire-mmsg", "AF_XDP, beside sockets")
             .beside(MMSG, "wire_vs_mmsg")
             .require(Bound::RatioAtLeast(1.6)),
         row("wire-io-uring", "io_uring, under 0.01% loss")
             .beside(MMSG, "io_uring_vs_mmsg")
             .require(Bound::RatioAtLeast(0.9)),
-        row("wire-one-port", "AF_XDP, the same")
+        row("wire-one-port", "AF_XDP, beside a single socket")
             .beside("recvmmsg, one port", "wire_vs_mmsg_one_port"),
     ]
 }
