@@ -15,7 +15,7 @@ use crate::traffic::{
 };
 
 /// Packets put on the receive ring before the worker starts on them. At three cache lines each
-/// they are 1.5 MiB, spread over 16 MiB of frames, so the worker finds none in its L2 cache.
+/// they are 1.5 MiB, spread over 16 MiB of frames, which is more than its L2 cache holds.
 const RING: usize = 8192;
 /// About this many streams' ticks make a round.
 const ROUND: usize = 320_000;

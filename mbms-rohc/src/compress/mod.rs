@@ -186,7 +186,7 @@ impl Compressor {
 
     /// Starts to load the context that this IP packet will need. Call it for each packet of a
     /// batch before compressing any. It reads the first 64 octets of `self`.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, packet: &[u8]) {
         let cid = packet
             .first_chunk()

@@ -100,7 +100,7 @@ const fn divide_power(power: u32, polynomial: u16) -> (i64, i64) {
 #[target_feature(enable = "avx2,pclmulqdq")]
 fn reduce<const POLYNOMIAL: u16>(product: __m128i) -> u16 {
     let inverse = const { divide_power(128, POLYNOMIAL).0 };
-    let barrett = _mm_set_epi64x(widened(POLYNOMIAL) as i64, inverse);
+    let barrett = _mm_set_epi64x(const { widened(POLYNOMIAL) as i64 }, inverse);
     let quotient = _mm_xor_si128(product, _mm_clmulepi64_si128::<0x01>(product, barrett));
     let remainder = _mm_xor_si128(product, _mm_clmulepi64_si128::<0x11>(quotient, barrett));
     (_mm_cvtsi128_si64(remainder) as u64 >> (64 - POLYNOMIAL.ilog2())) as u16
