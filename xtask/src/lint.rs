@@ -41,6 +41,8 @@ fn rust_checks(files: &[PathBuf]) -> Vec<Command> {
         let mut clippy = cargo(&["clippy", "--workspace", targets, "--manifest-path"]);
         clippy.arg(manifest).args(["--", "--deny", "warnings"]);
         clippy.env("CARGO_TARGET_DIR", shell::target());
+        // Nothing is linked, so libfuzzer-sys need not compile its C++.
+        clippy.env("CUSTOM_LIBFUZZER_PATH", shell::target().join("libunused.a"));
         checks.extend([format, clippy]);
     }
     let mut doc = cargo(&["doc", "--workspace", "--no-deps"]);
