@@ -1,5 +1,6 @@
 """The participating function's API, with every exchange checked against its description."""
 
+import contextlib
 import http.client
 import json
 import re
@@ -54,7 +55,9 @@ class Api:
         connection.sock = socket.socket(socket.AF_UNIX)
         connection.sock.settimeout(PATIENCE)
         connection.sock.connect(str(self.path))
-        connection.request(method, f"/v1/{path}", body)
+        # Too large a body is answered, and its connection closed, before it has all been sent.
+        with contextlib.suppress(BrokenPipeError):
+            connection.request(method, f"/v1/{path}", body)
         return connection.getresponse()
 
     def call(self, method: str, path: str, body: Any = None) -> tuple[int, Any]:
